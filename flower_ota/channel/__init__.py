@@ -1,0 +1,1 @@
+"""Fading, prediction and the uplink."""

@@ -1,0 +1,1 @@
+"""What runs on a device: per-sample clipping and the Flower client."""

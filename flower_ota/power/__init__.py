@@ -1,0 +1,1 @@
+"""Water-filling, power policies and gap bounds."""

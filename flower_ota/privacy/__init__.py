@@ -1,0 +1,1 @@
+"""Accountants, the ledger and the audit's statistics."""

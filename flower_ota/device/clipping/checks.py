@@ -1,0 +1,47 @@
+"""Refuse models whose training would leak samples other than through clipped gradients."""
+
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.instancenorm import _InstanceNorm
+from torch.nn.modules.lazy import LazyModuleMixin
+
+from flower_ota.errors import InputError
+
+
+def check_model(model: nn.Module) -> None:
+    """Raise InputError if a layer of `model` mixes samples or stores something of them.
+
+    This looks at the layers of torch.nn and needs no data. Custom code that does the same is
+    dealt with when `clipped_gradient_sum` runs it.
+
+    Examples
+    --------
+    >>> check_model(nn.Sequential(nn.Linear(4, 4), nn.BatchNorm1d(4)))  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    flower_ota.errors.InputError: Layer '1' (BatchNorm1d) mixes the samples of a batch...
+    """
+    if not isinstance(model, nn.Module):
+        raise InputError(f"The model must be a torch.nn.Module, not {type(model).__name__}.")
+    for name, layer in model.named_modules():
+        if problem := _problem(layer):
+            where = f"Layer {name!r}" if name else "The model"
+            raise InputError(f"{where} ({type(layer).__name__}) {problem}")
+
+
+def _problem(layer: nn.Module) -> str | None:
+    if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None):
+        return (
+            "mixes the samples of a batch, so clipping cannot bound the effect of one. Replace it "
+            "with GroupNorm or LayerNorm, or keep it in eval mode with running statistics from "
+            "public data."
+        )
+    if isinstance(layer, _InstanceNorm) and layer.training and layer.track_running_stats:
+        return "writes statistics of private data to its buffers. Set track_running_stats=False."
+    if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.max_norm is not None:
+        return (
+            "rescales the rows that it looks up, so its weights would show which tokens are in "
+            "the private data. Set max_norm=None, and normalise its output instead."
+        )
+    if isinstance(layer, LazyModuleMixin) and layer.has_uninitialized_params():  # type: ignore[misc]
+        return "has no weights yet. Run the model once on a dummy input first."
+    return None

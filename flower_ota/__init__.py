@@ -1,1 +1,50 @@
-"""flower-ota."""
+"""Differentially private federated learning over a simulated analog uplink, for Flower.
+
+The names here and in `flower_ota.legacy` are the public interface. Other modules may change.
+"""
+
+from typing import TYPE_CHECKING
+
+from flower_ota._lazy import exports
+
+if TYPE_CHECKING:
+    from flower_ota import legacy
+    from flower_ota.device.client import gradient_reply, make_client_app
+    from flower_ota.device.clipping import clipped_gradient_sum
+    from flower_ota.engines.in_process import run_in_process
+    from flower_ota.errors import InputError, RunError
+    from flower_ota.power.offline import plan_offline
+    from flower_ota.privacy.accountants import privacy_budget
+    from flower_ota.server.strategy import FedOTA
+    from flower_ota.tasks.task import Task
+
+__all__ = [
+    "FedOTA",
+    "InputError",
+    "RunError",
+    "Task",
+    "clipped_gradient_sum",
+    "gradient_reply",
+    "legacy",
+    "make_client_app",
+    "plan_offline",
+    "privacy_budget",
+    "run_in_process",
+]
+
+__getattr__ = exports(
+    __name__,
+    {
+        "FedOTA": "server.strategy",
+        "InputError": "errors",
+        "RunError": "errors",
+        "Task": "tasks.task",
+        "clipped_gradient_sum": "device.clipping",
+        "gradient_reply": "device.client",
+        "legacy": "legacy",
+        "make_client_app": "device.client",
+        "plan_offline": "power.offline",
+        "privacy_budget": "privacy.accountants",
+        "run_in_process": "engines.in_process",
+    },
+)

@@ -1,0 +1,29 @@
+"""The `flower-ota` command. Exit status: 0 done, 1 the run failed, 2 bad input."""
+
+import os
+import sys
+
+import typer
+
+from flower_ota.cli import output, run
+from flower_ota.errors import InputError, RunError
+
+app = typer.Typer(
+    help="Differentially private federated learning over a simulated analog radio uplink.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (run.run, run.resume):
+    app.command()(command)
+
+
+def main() -> None:
+    """Run the command, and turn expected failures into a message and an exit status."""
+    os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+    try:
+        app(prog_name="flower-ota")
+    except (InputError, RunError, OSError) as error:
+        output.err.print(f"Error: {error}", style="red", soft_wrap=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,130 @@
+"""`flower-ota run` and `flower-ota resume`."""
+
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from flower_ota.cli import output
+from flower_ota.cli.flags import Json, SettingsFile, gather, with_settings
+from flower_ota.settings import Settings, parse_settings
+
+_MOVABLE = ("data_dir", "engine", "ledger", "trace", "wait_timeout", "round_timeout")
+
+
+@with_settings()
+def run(file: SettingsFile = None, json: Json = False, *, flags: dict[str, Any]) -> None:
+    """Train a model privately over the air.
+
+    The defaults of the clip and the step depend on the task; docs/settings.md lists them.
+    """
+    _train(parse_settings(gather(file, flags)), json, resume=False)
+
+
+@with_settings(without=["out"], hidden=set(Settings.model_fields) - set(_MOVABLE))
+def resume(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's --out folder.")],
+    json: Json = False,
+    *,
+    flags: dict[str, Any],
+) -> None:
+    """Continue a run that was stopped, within what is left of its budget."""
+    from flower_ota.running.runner import resumed_settings
+
+    _train(resumed_settings(folder, flags), json, resume=True)
+
+
+def _train(settings: Settings, json: bool, *, resume: bool) -> None:
+    from flower_ota.running.runner import run
+
+    with output.progress("Round") as update, _Interrupt.deferred(settings) as interrupt:
+
+        def on_round(line: Mapping[str, Any]) -> None:
+            update(line["round"], settings.rounds)
+            interrupt.between_rounds()
+
+        summary = run(settings, resume=resume, on_round=on_round)
+    if json:
+        output.print_json(summary)
+    else:
+        output.print_rows(_rows(settings, summary))
+
+
+class _Interrupt:
+    """Lets the first Ctrl-C wait for the round to end, since a round cut off stays charged."""
+
+    def __init__(self) -> None:
+        self._training = self._wanted = False
+
+    @classmethod
+    @contextmanager
+    def deferred(cls, settings: Settings) -> Iterator["_Interrupt"]:
+        interrupt = cls()
+        main = threading.current_thread() is threading.main_thread()
+        kinds = [signal.SIGINT, signal.SIGTERM]
+        if not (settings.out and settings.engine == "in-process" and main):
+            kinds = []
+        before = {kind: signal.signal(kind, interrupt._handle) for kind in kinds}
+        try:
+            yield interrupt
+        except KeyboardInterrupt:
+            if settings.out and interrupt._training:
+                output.err.print(f"Continue with: flower-ota resume {settings.out}", soft_wrap=True)
+            raise
+        finally:
+            for kind, handler in before.items():
+                signal.signal(kind, handler)
+
+    def between_rounds(self) -> None:
+        self._training = True
+        if self._wanted:
+            raise KeyboardInterrupt
+
+    def _handle(self, *_: object) -> None:
+        if self._wanted or not self._training:
+            raise KeyboardInterrupt
+        self._wanted = True
+
+
+def _rows(settings: Settings, summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    from flower_ota.server.wording import metric_text
+
+    task = settings.task if settings.task == "ridge" or ":" in settings.task else None
+    yield (
+        "Run",
+        (
+            f"{task or f'{settings.task}, {settings.model}'}: {summary['rounds']} rounds, "
+            f"{settings.devices} devices, {settings.access.upper()}, {settings.power} power"
+        ),
+    )
+    if summary["stopped"]:
+        yield "Ended early", f"{summary['stopped']}, after {summary['rounds']} of {settings.rounds}"
+    for name, value in summary["metrics"].items():
+        yield metric_text(name, value, settings.validation)
+    yield "Guarantee", summary["guarantee"]
+    if settings.power != "ideal":
+        spend = f"spend {summary['spent']:.4g} of a budget of {summary['budget']:.4g}"
+        if summary["private"]:
+            yield "ε spent", f"{summary['epsilon_spent']:.4g} at the most exposed device ({spend})"
+        else:
+            yield "ε reached", f"{summary['epsilon_spent']:.4g}, with no cap, so it is no promise"
+        if settings.csi_error:
+            yield "Realised", f"spend {summary['realised_spent']:.4g} at the true gains"
+        free = "yes: full power stayed within the budget"
+        yield (
+            "Privacy free",
+            free
+            if summary["privacy_was_free"]
+            else ("no: the budget held the power down" if summary["private"] else "no"),
+        )
+        yield "Energy", f"{summary['energy']:.4g} N0 planned, over all devices and blocks"
+    if summary["failures"]:
+        yield "Failures", f"{summary['failures']} replies were missing or unusable"
+    if settings.out:
+        yield "Saved in", str(settings.out)
+    for number, caveat in enumerate(summary["caveats"]):
+        yield "" if number else "Note", caveat

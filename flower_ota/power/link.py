@@ -1,0 +1,114 @@
+"""The link budget: how alignment, transmit power, noise and privacy spend convert."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+ROUND_DOWN = 1 - 1e-12
+"""Keeps a computed alignment or radius on the safe side of rounding."""
+
+
+@dataclass(frozen=True)
+class Link:
+    """The constants of the uplink.
+
+    A *group* is the set of devices that share a block. Arrays over devices end in an axis of
+    length K. Arrays over groups end in one of length 1 (NOMA) or K (OMA), so they broadcast
+    against arrays over devices. `artificial` is the Σσ² of a group, before alignment.
+
+    Attributes
+    ----------
+    clip
+        γ, the most that one sample adds to a signal's norm.
+    power
+        P, the limit on ‖x‖² in a block, for all devices or for each.
+    noise_power
+        N0, the variance of each real entry of the receiver's noise.
+    shared
+        Whether all devices share one block (NOMA).
+    dimension
+        d, the number of transmitted parameters. It matters only for artificial noise.
+    pilot
+        β, the weight of the signal's norm on one extra channel use.
+    csi_error
+        The most by which the true gain differs from the known one, as a fraction.
+    """
+
+    clip: float
+    power: ArrayLike
+    noise_power: float = 1.0
+    shared: bool = True
+    dimension: int = 1
+    pilot: float = 0.0
+    csi_error: float = 0.0
+
+    @property
+    def entries(self) -> int:
+        """Channel uses in a block."""
+        return self.dimension + bool(self.pilot)
+
+    @property
+    def overhead(self) -> float:
+        """The factor by which the pilot raises power and spend."""
+        return 1 + self.pilot**2
+
+    @property
+    def _leak(self) -> float:
+        """Half the squared sensitivity at alignment 1. Replacing a sample moves a sum by 2γ."""
+        return 2 * self.overhead * (self.clip * (1 + self.csi_error)) ** 2
+
+    def _cover(self, artificial: ArrayLike) -> np.ndarray:
+        return np.asarray(artificial) * (1 - self.csi_error) ** 2
+
+    def group_sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum over the devices of each group."""
+        return values.sum(axis=-1, keepdims=True) if self.shared else values
+
+    def group_min(self, values: np.ndarray, members: ArrayLike = True) -> np.ndarray:
+        """Take the least value among the `members` of each group, or 0 where it has none."""
+        values, members = np.broadcast_arrays(values, members)
+        least = np.where(members, values, np.inf)
+        least = least.min(axis=-1, keepdims=True) if self.shared else least
+        return np.where(self.group_sum(members), least, 0.0)
+
+    def spend(self, alignment: np.ndarray, artificial: ArrayLike = 0.0) -> np.ndarray:
+        """Return r = 2(cγ/m)², for the worst gains that the channel knowledge allows."""
+        squared = alignment**2
+        return self._leak * squared / (self.noise_power + squared * self._cover(artificial))
+
+    def alignment(self, spend: np.ndarray, artificial: ArrayLike = 0.0) -> np.ndarray:
+        """Return the largest c that costs at most `spend`: infinite if σ alone is enough."""
+        spend = spend * ROUND_DOWN
+        room = np.maximum(self._leak - spend * self._cover(artificial), 0)
+        with np.errstate(divide="ignore"):
+            return np.sqrt(spend * self.noise_power / room)
+
+    def energy(self, loads: np.ndarray, sigma: ArrayLike = 0.0) -> np.ndarray:
+        """Return E‖x‖² before scaling, for signals of norm `loads` (the paper's D·G)."""
+        return self.overhead * loads**2 + self.entries * np.square(sigma)
+
+    def reach(self, gains: np.ndarray, loads: np.ndarray, sigma: ArrayLike = 0.0) -> np.ndarray:
+        """Return the largest alignment that each device attains within its power limit."""
+        return gains * np.sqrt(np.asarray(self.power) / self.energy(loads, sigma))
+
+    def radius(self, scale: np.ndarray, sigma: ArrayLike = 0.0) -> np.ndarray:
+        """Return the largest norm that a device can send at x = scale · signal."""
+        with np.errstate(divide="ignore", over="ignore"):
+            room = np.asarray(self.power) / scale**2 - self.entries * np.square(sigma)
+        return np.sqrt(np.maximum(room, 0) / self.overhead) * ROUND_DOWN
+
+    def filling_noise(
+        self, spend: np.ndarray, gains: np.ndarray, loads: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Return the σ at which a group spends `spend` with its weakest device at full power.
+
+        `weights` scales each device's alignment, and is 0 for those that do not send.
+        """
+        cover = self._cover(self.group_sum(weights**2))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # Both the spend and the power limit are linear in 1/c² and σ².
+            per_energy = self.noise_power * weights**2 / (np.asarray(self.power) * gains**2)
+            spare = self._leak / spend - per_energy * self.energy(loads)
+            variance = self.group_min(spare / (cover + per_energy * self.entries), weights > 0)
+        return np.sqrt(np.where(spend > 0, np.maximum(variance, 0), 0.0))

@@ -1,0 +1,143 @@
+"""The per-device record of privacy spent."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_ota.privacy.accountants import epsilon_of, privacy_budget
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The promise that a ledger keeps. `epsilon` may hold one value for each device."""
+
+    epsilon: float | tuple[float, ...]
+    delta: float
+    accountant: str = "exact"
+    unit: str = "sample"
+    enforced: bool = True
+
+
+class Ledger:
+    """Charges each device before it transmits, and never past its budget.
+
+    For every device, the exact sum of all that `charge` has granted is at most `spent`, which is
+    at most `budget`: sums round up, and what is left rounds down. Only a ledger whose terms are
+    not enforced, as for the baselines without privacy, records without refusing.
+
+    Attributes
+    ----------
+    devices
+        The devices' names, in the order of the last axis of every array.
+    budget, spent
+        R, and the spend of all runs so far. `spent` has the leading axes of the trials.
+    used
+        The part of `spent` that this run was charged.
+    charges
+        How many charges were ever made. Noise is drawn by this number, so none is used twice.
+    unnamed
+        The accounts that a device has used without saying who it is.
+    share
+        The fraction of each budget that this run may use.
+    save
+        Called after every charge, before the charge is granted.
+
+    Examples
+    --------
+    >>> ledger = Ledger(Terms(epsilon=5, delta=0.01), ["a", "b"])
+    >>> ledger.charge(np.array([1.0, 9.0])).round(3)
+    array([1.   , 1.542])
+    >>> round(ledger.epsilon_spent, 6)
+    5.0
+    """
+
+    def __init__(
+        self,
+        terms: Terms,
+        devices: Sequence[str] = (),
+        *,
+        share: float = 1.0,
+        shape: tuple[int, ...] = (),
+    ) -> None:
+        self.terms = terms
+        self.share = share
+        self.devices: list[str] = []
+        self.charges = 0
+        self.unnamed: set[int] = set()
+        self.spent = self.used = np.zeros((*shape, 0))
+        self.save: Callable[[Ledger], None] = lambda ledger: None
+        self.add(devices)
+
+    def add(self, devices: Sequence[str]) -> None:
+        """Open accounts for more devices."""
+        self.devices = [*self.devices, *devices]
+        fresh = np.zeros((*self.spent.shape[:-1], len(devices)))
+        self.spent = np.concatenate([self.spent, fresh], axis=-1)
+        self.used = np.concatenate([self.used, fresh], axis=-1)
+        terms, count = self.terms, len(self.devices)
+        self.epsilon = np.broadcast_to(np.asarray(terms.epsilon, float), count)
+        self.budget = np.array(
+            [privacy_budget(float(e), terms.delta, terms.accountant) for e in self.epsilon]
+        )
+
+    def seat(self, arrivals: Sequence[int], unnamed: Sequence[int]) -> None:
+        """Raise the accounts at which devices arrive to the most that they can have spent.
+
+        Those among them that are `unnamed` could be any device. The others could be any device
+        that was ever unnamed.
+        """
+        for record in (self.spent, self.used):
+            for seats, suspects in ((arrivals, sorted(self.unnamed)), (unnamed, slice(None))):
+                highest = record[..., suspects].max(axis=-1, initial=0, keepdims=True)
+                record[..., list(seats)] = np.maximum(record[..., list(seats)], highest)
+        self.unnamed.update(unnamed)
+
+    @property
+    def limit(self) -> np.ndarray:
+        """The budget where it is enforced, and infinity otherwise."""
+        return self.budget if self.terms.enforced else np.full_like(self.budget, math.inf)
+
+    @property
+    def remaining(self) -> np.ndarray:
+        """What this run may still spend on each device."""
+        with np.errstate(invalid="ignore"):
+            left = np.minimum(self.limit - self.spent, self.share * self.limit - self.used)
+        return np.where(np.isinf(self.limit), math.inf, np.nextafter(np.maximum(left, 0), 0))
+
+    @property
+    def exhausted(self) -> np.ndarray:
+        """Which devices have only rounding error left."""
+        return self.remaining < 1e-9 * self.share * self.limit
+
+    def charge(self, request: np.ndarray) -> np.ndarray:
+        """Record and return the part of `request` that fits. NaN and negatives get nothing."""
+        granted = np.minimum(np.where(request > 0, request, 0.0), self.remaining)
+
+        def plus(record: np.ndarray) -> np.ndarray:
+            total = np.minimum(np.nextafter(record + granted, math.inf), self.limit)
+            return np.where(granted > 0, total, record)
+
+        self.spent, self.used = plus(self.spent), plus(self.used)
+        self.charges += 1
+        self.save(self)
+        return granted
+
+    def epsilon_of(self, device: int) -> float:
+        """Return the ε that one device has spent, in its worst trial."""
+        spent = float(self.spent[..., device].max())
+        epsilon = epsilon_of(spent, self.terms.delta, self.terms.accountant)
+        return (
+            min(epsilon, float(self.epsilon[device])) if spent <= self.budget[device] else epsilon
+        )
+
+    @property
+    def most_exposed(self) -> int:
+        """The index of the device that has spent most."""
+        return int(self.spent.argmax()) % len(self.devices)
+
+    @property
+    def epsilon_spent(self) -> float:
+        """The ε of the most exposed device: a progress figure. The promise is `terms.epsilon`."""
+        return self.epsilon_of(self.most_exposed) if self.devices else 0.0

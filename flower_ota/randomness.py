@@ -1,0 +1,98 @@
+"""Separate, addressable random streams.
+
+Every draw is named by a stream and an index, and depends on nothing drawn before it. So two
+schemes see the same channel, a resumed run needs no generator state, and a trial in a batch gets
+the numbers of the single run with its seed.
+"""
+
+import secrets
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+
+
+class Stream(IntEnum):
+    """What a draw is for. The numbers fix the results of seeded runs: never change them."""
+
+    NOISE = 0
+    ARTIFICIAL_NOISE = 1
+    FADING = 2
+    PLACEMENT = 3
+    SHADOWING = 4
+    CSI_ERROR = 5
+    SAMPLING = 6
+    MODEL = 7
+    DATA = 8
+    PARTITION = 9
+
+
+_SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE)
+
+
+class Randomness:
+    """The streams of one run.
+
+    Parameters
+    ----------
+    seed
+        Fixes every stream. Without it, each draw of noise takes fresh entropy from the operating
+        system, and the other streams follow `public_seed`.
+    public_seed
+        Carries the channel of an unseeded run across a restart. It says nothing about the noise.
+    shape
+        Leading axes of every draw, for independent trials.
+    """
+
+    def __init__(
+        self, seed: int | None, public_seed: int | None = None, shape: tuple[int, ...] = ()
+    ) -> None:
+        self.seed = seed
+        known = public_seed if seed is None else seed
+        self.public_seed = secrets.randbits(63) if known is None else known
+        self.shape = shape
+
+    def generator(self, stream: Stream, *index: int) -> np.random.Generator:
+        """Return a new generator at the start of the named draw."""
+        if stream in _SECRET and self.seed is None:
+            return np.random.default_rng()
+        key = (int(stream), *index)
+        return np.random.default_rng(np.random.SeedSequence(self.public_seed, spawn_key=key))
+
+    def normal(self, stream: Stream, *index: int, size: int) -> np.ndarray:
+        """Draw standard normal numbers of shape (*shape, size). Do not write to the result."""
+        return self._draw("standard_normal", stream, index, size)
+
+    def uniform(self, stream: Stream, *index: int, size: int) -> np.ndarray:
+        """Draw numbers in [0, 1) of shape (*shape, size). Do not write to the result."""
+        return self._draw("random", stream, index, size)
+
+    def _draw(self, law: str, stream: Stream, index: tuple[int, ...], size: int) -> np.ndarray:
+        return getattr(self.generator(stream, *index), law)((*self.shape, size))
+
+
+class SeededTrials(Randomness):
+    """A batch in which trial i draws what `Randomness(seeds[i])` draws.
+
+    Seeding one generator per trial dominates the cost, so draws are kept for the next scheme, up
+    to a bound on memory.
+    """
+
+    _KEEP_BYTES = 256 << 20
+
+    def __init__(self, seeds: Sequence[int]) -> None:
+        super().__init__(seeds[0], shape=(len(seeds),))
+        self._trials = [Randomness(seed) for seed in seeds]
+        self._kept: dict[tuple[object, ...], np.ndarray] = {}
+        self._kept_bytes = 0
+
+    def _draw(self, law: str, stream: Stream, index: tuple[int, ...], size: int) -> np.ndarray:
+        key = (law, stream, index, size)
+        if key in self._kept:
+            return self._kept[key]
+        values = np.array([trial._draw(law, stream, index, size) for trial in self._trials])
+        values.flags.writeable = False
+        if self._kept_bytes + values.nbytes <= self._KEEP_BYTES:
+            self._kept[key] = values
+            self._kept_bytes += values.nbytes
+        return values

@@ -1,0 +1,1 @@
+"""Runs that are described by settings alone, on any engine."""

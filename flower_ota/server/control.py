@@ -1,0 +1,211 @@
+"""Power control for one round: who sends, how loudly, and the charge for it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_ota.errors import InputError
+from flower_ota.power import selection
+from flower_ota.power.policies import Outlook
+from flower_ota.privacy.ledger import Ledger, Terms
+from flower_ota.randomness import Randomness, Stream
+from flower_ota.server.radio import Radio
+from flower_ota.settings import Method
+
+_SPREAD = 0.1
+"""Automatic truncation takes a device's mean gradient to lie √_SPREAD·G from the global one."""
+
+
+def terms_of(method: Method) -> Terms:
+    """Return the promise that a run with these settings makes."""
+    return Terms(method.epsilon, method.delta, method.accountant, method.unit, method.private)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A round that has been paid for. All of it is public.
+
+    Attributes
+    ----------
+    index, serial
+        The round, from 0, and the number of its charge in the ledger.
+    weights
+        Each device's alignment over its group's: 0 if it is silent, else 1 unless budgets differ.
+    alignment, sigma, spend
+        c, σ and r of each group.
+    charged
+        What the ledger took from each device.
+    loads
+        The expected norm D·G of each device's signal.
+    full_spend, held
+        What each device would have spent at full power, and whether privacy held it below that.
+    """
+
+    index: int
+    serial: int
+    weights: np.ndarray
+    alignment: np.ndarray
+    sigma: np.ndarray
+    spend: np.ndarray
+    charged: np.ndarray
+    loads: np.ndarray
+    full_spend: np.ndarray
+    held: np.ndarray
+
+
+class PowerControl:
+    """Turns the channel state into a `Plan`, through the policy and the ledger.
+
+    Whatever the policy returns, a plan stays within the power limit and costs no device more than
+    the ledger granted.
+    """
+
+    def __init__(
+        self,
+        radio: Radio,
+        ledger: Ledger,
+        randomness: Randomness,
+        *,
+        sizes: np.ndarray,
+        dimension: int,
+        log_weights: np.ndarray,
+    ) -> None:
+        self.radio, self.ledger, self.randomness = radio, ledger, randomness
+        self.sizes, self.rounds = np.asarray(sizes, float), len(log_weights)
+        self.link = radio.link(dimension)
+        self.channel = radio.channel(randomness, self.rounds, len(self.sizes))
+        self._log_weights = log_weights
+        # Devices that share a block but not a budget arrive with amplitudes in proportion to √R,
+        # so that each can use all of its own.
+        budget = ledger.budget
+        unequal = self.link.shared and ledger.terms.enforced
+        self._weights = np.sqrt(budget / budget.max()) if unequal else np.ones_like(budget)
+
+    def plan(self, index: int, bounds: np.ndarray, available: np.ndarray | bool = True) -> Plan:
+        """Plan round `index` for gradient bounds G, and charge for it."""
+        method, link, ledger = self.radio.method, self.link, self.ledger
+        gains = self.channel.known[..., index, :]
+        loads = np.maximum(self.sizes, 1) * bounds
+        left = ledger.remaining / self._weights**2
+        allowance = left + (ledger.used / self._weights**2 if ledger.terms.enforced else 0)
+        members, chance = self._sample(index, available & ~ledger.exhausted & (gains > 0))
+        even = allowance / max(self.rounds * chance, 1)
+        members = self._truncate(members, gains, loads, even)
+        weights = members * self._weights
+
+        def reach(gains: np.ndarray, sigma: np.ndarray | float, later: bool = False) -> np.ndarray:
+            axis = np.s_[..., None, :] if later else np.s_[...]
+            each = link.reach(gains, loads[axis], sigma) / self._weights
+            return link.group_min(each, members[axis])
+
+        heads = link.group_sum(weights**2)
+        sigma = np.full_like(heads, method.sigma)
+        cap = link.spend(reach(gains, method.sigma), heads * sigma**2)
+
+        def future_caps() -> np.ndarray:
+            alignment = reach(self.channel.forecast(index), method.sigma, later=True)
+            caps = link.spend(alignment, (heads * sigma**2)[..., None, :]).swapaxes(-1, -2)
+            return np.broadcast_to(caps, (*cap.shape, self.rounds - index - 1))
+
+        remaining = link.group_min(left, members)
+        outlook = Outlook(
+            round=index + 1,
+            rounds=self.rounds,
+            cap=cap.copy(),
+            remaining=remaining.copy(),
+            allowance=link.group_min(allowance, members),
+            participation=chance,
+            log_weights=self._log_weights[index:].copy(),
+            future_caps=future_caps,
+        )
+        spend = np.minimum(np.minimum(self._ask(outlook), cap), remaining)
+        held = members & ((spend < cap) | (sigma > 0))
+        full_spend = weights**2 * cap
+        if method.power == "ideal":
+            charged = ledger.charge(np.where(members, np.inf, 0.0))
+            sends, spend = 1.0 * (heads > 0), np.where(heads > 0, np.inf, 0.0)
+            return Plan(index, ledger.charges, weights, sends, sigma, spend, charged, loads,
+                        charged, held & False)  # fmt: skip
+
+        if method.power == "artificial-noise":
+            sigma = link.filling_noise(spend, gains, loads, weights)
+        loudest = reach(gains, sigma)
+        spend = np.where(self._is_harmful(spend, weights, loads, even), 0.0, spend)
+        charged = ledger.charge(weights**2 * spend)
+        spend = link.group_min(charged / self._weights**2, members)
+        alignment = np.minimum(link.alignment(spend, heads * sigma**2), loudest)
+        return Plan(index, ledger.charges, weights * (alignment > 0), alignment, sigma, spend,
+                    charged, loads, full_spend, held)  # fmt: skip
+
+    def without_absent(self, plan: Plan, present: np.ndarray) -> Plan:
+        """Adapt a plan to the devices that showed up.
+
+        The artificial noise of an absent device protects nobody, so the others turn down until the
+        round costs no more than they were charged.
+        """
+        weights = plan.weights * present
+        heads = self.link.group_sum(weights**2)
+        alignment = plan.alignment * (heads > 0)
+        if plan.sigma.any():
+            alignment = np.minimum(
+                alignment, self.link.alignment(plan.spend, heads * plan.sigma**2)
+            )
+        return replace(plan, weights=weights, alignment=alignment)
+
+    def _sample(self, index: int, eligible: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the sampled devices, and the chance of being one."""
+        method, devices = self.radio.method, len(self.sizes)
+        if method.fraction_train == 1:
+            return eligible, 1.0
+        pool = np.maximum(eligible.sum(axis=-1, keepdims=True), 1)
+        count = np.floor(pool * method.fraction_train + 1e-9)
+        count = np.minimum(np.maximum(count, max(method.min_train_nodes, 1)), pool)
+        keys = self.randomness.uniform(Stream.SAMPLING, index, size=devices)
+        chance = max(int(devices * method.fraction_train + 1e-9), method.min_train_nodes, 1)
+        return selection.sample(eligible, count, keys), min(chance / devices, 1.0)
+
+    def _truncate(
+        self, members: np.ndarray, gains: np.ndarray, loads: np.ndarray, even: np.ndarray
+    ) -> np.ndarray:
+        threshold, link = self.radio.method.truncation, self.link
+        if threshold == "off" or self.radio.method.power == "ideal":
+            return members
+        if threshold != "auto":
+            return members & (gains >= threshold)
+        alignment = np.minimum(link.reach(gains, loads), link.alignment(even)) / self._weights
+        with np.errstate(divide="ignore", over="ignore"):
+            noise = link.dimension * link.noise_power / alignment**2
+        spread = _SPREAD * np.mean((loads / np.maximum(self.sizes, 1)) ** 2, -1, keepdims=True)
+        return selection.truncate(members, noise, self.sizes * self._weights, spread, link.shared)
+
+    def _ask(self, outlook: Outlook) -> np.ndarray:
+        shape, answer = outlook.cap.shape, self.radio.policy(outlook)
+        try:
+            spend = np.broadcast_to(np.asarray(answer, float), shape)
+        except (TypeError, ValueError):
+            spend = None
+        if spend is None or answer is None:
+            raise InputError(
+                "power: a policy has to return a number, or an array shaped like outlook.cap "
+                f"{shape}, not {answer!r:.60}."
+            )
+        return np.where(spend > 0, spend, 0.0)
+
+    def _is_harmful(
+        self, spend: np.ndarray, weights: np.ndarray, loads: np.ndarray, even: np.ndarray
+    ) -> np.ndarray:
+        """Find the blocks that are better left silent, and unpaid.
+
+        Their noise would exceed the largest possible gradient, and they get under 1% of what an
+        ordinary round of this run gets. In a run that is noisy throughout, rounds still go ahead,
+        since averaging over them is the only way to learn.
+        """
+        link, members = self.link, weights > 0
+        samples = (weights * self.sizes).sum(axis=-1, keepdims=True)
+        swamped = spend * samples**2 < 2 * link.dimension
+        typical = link.reach(self.channel.typical, loads, self.radio.method.sigma)
+        cover = link.group_sum(weights**2) * self.radio.method.sigma**2
+        ordinary = np.minimum(
+            link.group_min(even, members), link.spend(link.group_min(typical, members), cover)
+        )
+        return (swamped & (spend < 0.01 * ordinary)) | (spend < 1e-100)

@@ -1,0 +1,101 @@
+"""Which Flower node is which device. Node IDs change; a device's account must not."""
+
+import logging
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+
+from flower_ota.errors import InputError
+from flower_ota.privacy.ledger import Ledger
+from flower_ota.protocol import Hello
+
+log = logging.getLogger("flwr")
+_UNNAMED = "unnamed-"
+
+
+class Roster:
+    """Seats nodes at the ledger's accounts, so that nobody gets a fresh budget by coming back.
+
+    A node that gives a name gets that name's account. One that gives none could be any device
+    seen before, so it starts from the highest spend of them all.
+
+    Parameters
+    ----------
+    closed
+        The accounts are fixed, because the settings describe each device.
+    """
+
+    def __init__(self, ledger: Ledger, *, closed: bool) -> None:
+        self._ledger, self._closed = ledger, closed
+        self.seats: dict[Hashable, int] = {}
+        self.sizes: dict[int, int] = {}
+        self._ignored: set[Hashable] = set()
+
+    def strangers(self, connected: Iterable[Hashable]) -> list[Hashable]:
+        """Forget the nodes that have gone, and return those that have no seat yet."""
+        nodes = dict.fromkeys(connected)
+        self.seats = {node: seat for node, seat in self.seats.items() if node in nodes}
+        return [node for node in nodes if node not in self.seats and node not in self._ignored]
+
+    def admit(self, hellos: Mapping[Hashable, Hello], *, strict: bool) -> None:
+        """Seat new nodes. A node that cannot be seated is an error if `strict`, else ignored."""
+        ledger = self._ledger
+        accounts = {name: seat for seat, name in enumerate(ledger.devices)}
+        holders = {seat: node for node, seat in self.seats.items()}
+        vacant = [
+            seat
+            for name, seat in accounts.items()
+            if seat not in holders and (self._closed or name.startswith(_UNNAMED))
+        ][::-1]
+        arrivals: dict[int, Hashable] = {}
+        for node in sorted(hellos, key=lambda node: _order(hellos[node].device)):
+            name = hellos[node].device
+            if name is None:
+                while vacant and vacant[-1] in arrivals:
+                    vacant.pop()
+                name = ledger.devices[vacant.pop()] if vacant else f"{_UNNAMED}{len(accounts)}"
+            if problem := self._problem(hellos[node], name, accounts, arrivals):
+                if strict:
+                    raise InputError(problem)
+                log.warning("Ignoring node %s: %s", node, problem)
+                self._ignored.add(node)
+                continue
+            arrivals[accounts.setdefault(name, len(accounts))] = node
+
+        if len(accounts) > len(ledger.devices):
+            ledger.add(list(accounts)[len(ledger.devices) :])
+        unnamed = [seat for seat, node in arrivals.items() if hellos[node].device is None]
+        ledger.seat(list(arrivals), unnamed)
+        for seat, node in arrivals.items():
+            if seat in holders:  # the node it ran as before has not been reported dead yet
+                self._ignored.add(holders[seat])
+                del self.seats[holders[seat]]
+            self.seats[node], self.sizes[seat] = seat, hellos[node].size
+
+    def mask(self, nodes: Iterable[Hashable]) -> np.ndarray:
+        """Mark the seats of `nodes` among all accounts."""
+        marked = np.zeros(len(self._ledger.devices), bool)
+        marked[[self.seats[node] for node in nodes]] = True
+        return marked
+
+    def _problem(
+        self, hello: Hello, name: str, accounts: dict[str, int], arrivals: dict[int, Hashable]
+    ) -> str | None:
+        if hello.device is None and isinstance(self._ledger.terms.epsilon, tuple):
+            return (
+                "a list of ε needs devices that say who they are, and this one does not. Use one "
+                "ε, or unit='sample' with a partition-id in each node's config."
+            )
+        if self._closed and name not in accounts:
+            return (
+                f"the settings describe devices 0 to {len(accounts) - 1}, and device '{name}' is "
+                "none of them. Match the number of nodes and their partition-id to the settings."
+            )
+        if accounts.get(name) in arrivals:
+            return f"two nodes say that they are device '{name}'. Give each its own partition-id."
+        return None
+
+
+def _order(name: str | None) -> tuple[bool, int, str]:
+    """Sort 2 before 10, and the unnamed last."""
+    return name is None, len(name or ""), name or ""

@@ -1,0 +1,88 @@
+"""What a run says about its guarantee. Every claim shown to a person is made here."""
+
+import math
+
+from flower_ota.settings import Method, Settings
+
+NOT_THIS_PROTOCOL = (
+    "unit='sample' needs clients that return sums of clipped per-sample gradients, and {who}. "
+    "There are two ways forward:\n"
+    "  1. Keep your clients as they are and pass unit='device'. Each whole update is then clipped, "
+    "and the guarantee covers all of a device's data.\n"
+    "  2. Keep unit='sample' and build the clients with flower_ota.make_client_app, or return "
+    "flower_ota.gradient_reply(...) from @app.train(), or flower_ota.legacy.gradient_fit(...) "
+    "from NumPyClient.fit."
+)
+METRICS_OFF = (
+    "Clients' own metrics and federated evaluation bypass the channel, so they are off. "
+    "Pass client_metrics=True to opt in."
+)
+METRICS_ON = (
+    "Clients' own metrics and federated evaluation are on. They bypass the channel and lie "
+    "outside the guarantee."
+)
+SEEDED = (
+    "This run is seeded, so it is reproducible and for experiments only: whoever knows the seed "
+    "can subtract the noise."
+)
+SIMULATED = (
+    "The radio is simulated. The guarantee covers what the modelled edge server receives, not the "
+    "process that runs the simulation."
+)
+
+
+def guarantee(method: Method) -> str:
+    """State the promise, or that there is none."""
+    if not method.private:
+        cause = "ε is infinite" if method.epsilon == math.inf else f"power = {method.power}"
+        return f"None: privacy is off ({cause})."
+    if isinstance(method.epsilon, tuple):
+        epsilon = f"{min(method.epsilon):.12g} to {max(method.epsilon):.12g} by device"
+    else:
+        epsilon = f"{method.epsilon:.12g}"
+    unit = "any one sample" if method.unit == "sample" else "all the data of any one device"
+    return f"(ε = {epsilon}, δ = {method.delta:.12g})-differential privacy for {unit}."
+
+
+def caveats(method: Method, client_metrics: bool = False) -> list[str]:
+    """List what lies outside the guarantee in this run."""
+    found = [SIMULATED]
+    if method.seed is not None:
+        found.append(SEEDED)
+    if client_metrics:
+        found.append(METRICS_ON)
+    if method.uplink:
+        found.append("The uplink is your own. The guarantee holds only if it adds all the noise.")
+    if isinstance(method, Settings):
+        if method.from_data:
+            found.append(
+                f"Computed from the private data, and so outside the guarantee: "
+                f"{', '.join(method.from_data)}."
+            )
+        if method.task == "ridge" or method.train_loss:
+            metric = "optimality gap" if method.task == "ridge" else "training loss"
+            found.append(f"The {metric} is measured on the private data, outside the guarantee.")
+    return found
+
+
+def swamped(method: Method, ratio: float, dimension: int, by_privacy: bool) -> str:
+    """Warn that the noise, averaged over the run, is `ratio` times the largest signal."""
+    more = "devices" if method.unit == "device" else "samples"
+    helps = [
+        f"at least {math.ceil(ratio):,} times as many {more}",
+        f"fewer than the {dimension:,} transmitted parameters (see frozen=)",
+        "a larger epsilon" if by_privacy else "a higher snr_db",
+    ]
+    helps += ["access='noma'"] * (method.access == "oma")
+    helps += ["unit='sample'"] * (method.unit == "device")
+    return (
+        f"The planned noise will swamp the signal: even averaged over all rounds, it is {ratio:.3g} "
+        f"times the largest possible update. What would help: {'; '.join(helps)}."
+    )
+
+
+def metric_text(name: str, value: float | None, validation: bool = False) -> tuple[str, str]:
+    """Return a metric's label and value, as a person reads them."""
+    label = name.replace("test_", "validation_" if validation else "test_").replace("_", " ")
+    shown = "not finite" if value is None else f"{value:{'.2%' if name == 'test_error' else '.4g'}}"
+    return label.capitalize(), shown

@@ -1,0 +1,242 @@
+"""Every setting, with its type, range, default and description."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+MAX_DEVICES = 100_000
+MAX_BLOCKS = 1_000_000
+MAX_TRIALS = 1_000_000
+MAX_GAINS = 20_000_000
+"""The most rounds × devices in a run, whose channel is held in memory."""
+
+Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
+Epsilon = Annotated[float, Field(gt=0)]
+Decibel = Annotated[float, Field(ge=-300, le=300)]
+Kappa = Annotated[float, Field(ge=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Share = Annotated[float, Field(gt=0, le=1)]
+NotNegative = Annotated[float, Field(ge=0, le=1e12)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Reference = Annotated[str, Field(pattern=r"^\w+(\.\w+)*:\w+$")]
+
+PER_DEVICE = ("epsilon", "snr_db", "kappa", "rho", "distances", "gradient_bound")
+
+
+def setting(default: Any, group: str, description: str, **limits: Any) -> Any:
+    """Declare a setting under a heading of the help and the docs."""
+    return Field(default, description=description, json_schema_extra={"group": group}, **limits)
+
+
+# fmt: off
+class Method(BaseModel):
+    """How the edge server trains: the keywords of `FedOTA`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    epsilon: Epsilon | tuple[Positive, ...] = setting(5.0, "Privacy",
+        "ε of the guarantee, or a list with one for each device. inf turns privacy off.")
+    delta: float = setting(1e-5, "Privacy",
+        "δ of the guarantee. Keep it well below one over the number of samples.", gt=0, lt=1)
+    unit: Literal["sample", "device"] = setting("sample", "Privacy",
+        "What the guarantee protects: one sample, or all of a device's data.")
+    clip: Positive = setting(1.0, "Privacy",
+        "γ: the largest norm of one sample's gradient, or of one device's update.")
+    accountant: Literal["exact", "paper"] = setting("exact", "Privacy",
+        "exact is Gaussian differential privacy; paper is the paper's looser bound.")
+    budget_share: Share = setting(1.0, "Privacy",
+        "The fraction of the budget that this run may use, to leave some for other runs.")
+
+    access: Literal["noma", "oma"] = setting("noma", "Radio",
+        "noma: all devices share a block. oma: each device has its own.")
+    snr_db: Decibel | tuple[Decibel, ...] = setting(30.0, "Radio",
+        "The power limit, as P/(d·N0) in dB at gain 1, or a list with one for each device.")
+    fading: Literal["rician", "rayleigh", "none"] | Reference = setting("rician", "Radio",
+        "The fading model.")
+    kappa: Kappa | tuple[Kappa, ...] = setting(5.0, "Radio",
+        "κ, the Rice factor, or a list with one for each device.")
+    rho: Fraction | tuple[Fraction, ...] = setting(0.0, "Radio",
+        "ρ, the fading's correlation from block to block, or a list with one for each device.")
+    trace: Path | None = setting(None, "Radio",
+        "A CSV or .npy file of measured gains (blocks × devices), in place of the fading model.")
+    distances: Positive | tuple[Positive, ...] | None = setting(None, "Radio",
+        "Each device's distance from the server in metres, for path loss.")
+    cell_radius: Annotated[float, Field(ge=1, le=1e12)] | None = setting(None, "Radio",
+        "Place the devices at random in a cell of this radius in metres, for path loss.")
+    reference_distance: Positive = setting(100.0, "Radio",
+        "The distance in metres at which the path loss is 0 dB and snr-db holds.")
+    path_loss_exponent: float = setting(3.0, "Radio",
+        "The power of the distance by which received power falls.", ge=0, le=8)
+    shadowing_db: float = setting(0.0, "Radio",
+        "The standard deviation of log-normal shadowing in dB.", ge=0, le=40)
+    csi_error: float = setting(0.0, "Radio",
+        "The bound on the relative error of the known gains. The ledger charges for the worst.",
+        ge=0, lt=1)
+    uplink: Reference | None = setting(None, "Radio",
+        "Your own uplink function.")
+
+    power: Literal["adaptive", "static", "full", "artificial-noise", "ideal"] | Reference = setting(
+        "adaptive", "Power control",
+        "The power policy. full and ideal are baselines without privacy.")
+    predictor: Literal["mean", "paper", "oracle"] = setting("mean", "Power control",
+        "How future gains are predicted. oracle knows them, which gives the offline optimum.")
+    mu_over_l: Fraction | None = setting(None, "Power control",
+        "μ/L of the loss, for the paper's allocation. Without it, one that suits the optimiser.")
+    gradient_bound: Literal["pilot", "paper", "clip"] | Positive | tuple[Positive, ...] = setting(
+        "pilot", "Power control",
+        "G, the expected norm of a device's mean gradient: sent on one more channel use (pilot), "
+        "read off the last signal (paper), γ (clip; the default for unit device), or fixed.")
+    sigma: NotNegative = setting(0.0, "Power control",
+        "σ, the standard deviation of the artificial noise that each device adds to its sum.")
+    truncation: Literal["off", "auto"] | NotNegative = setting("off", "Power control",
+        "Devices whose gain is below this sit the round out. auto chooses in each round.")
+    fraction_train: Share = setting(1.0, "Power control",
+        "The fraction of the devices sampled in each round. No amplification is claimed.")
+    min_train_nodes: int = setting(1, "Power control",
+        "The fewest devices sampled in a round.", ge=0, le=MAX_DEVICES)
+
+    optimizer: Literal["sgd", "adam"] = setting("sgd", "Learning",
+        "The server's optimiser.")
+    learning_rate: Positive | None = setting(None, "Learning",
+        "The server's step. Without it: 0.5/clip, or 1 for unit device, or 0.02 for adam.")
+    momentum: Annotated[float, Field(ge=0, lt=1)] | None = setting(None, "Learning",
+        "Nesterov momentum, or Adam's β1. Without it: 0.9, but 0 for sgd with a learning rate of "
+        "your own or unit device.")
+    noise_aware: bool | None = setting(None, "Learning",
+        "Shorten the step in noisy rounds. Without it: on, but off with a learning rate of your "
+        "own or unit device.")
+    regularization: NotNegative = setting(0.0, "Learning",
+        "λ of the penalty λ‖w‖².")
+    regularizer_at: Literal["server", "device"] = setting("server", "Learning",
+        "Who adds the penalty's gradient. The paper's devices spend transmit power on it.")
+    radius: Positive | None = setting(None, "Learning",
+        "W: project the model onto ‖w‖ ≤ W after each step.")
+
+    seed: Seed | None = setting(None, "Run",
+        "Fixes the channel, the initial model and the noise. For experiments only: whoever knows "
+        "it can subtract the noise.")
+    out: Path | None = setting(None, "Run",
+        "A new folder for the settings, metrics, ledger, checkpoint and model.")
+    ledger: Path | None = setting(None, "Run",
+        "A ledger file to share with other runs on the same data. It is created if missing.")
+    wait_timeout: Positive = setting(300.0, "Run",
+        "How many seconds to wait for nodes to connect.")
+
+    # fmt: on
+
+    @property
+    def private(self) -> bool:
+        """Whether the run enforces a budget."""
+        return self.power not in ("full", "ideal") and self.epsilon != math.inf
+
+    @property
+    def per_device(self) -> dict[str, int]:
+        """The settings that are lists, with their lengths."""
+        values = {name: getattr(self, name) for name in PER_DEVICE}
+        return {name: len(value) for name, value in values.items() if isinstance(value, tuple)}
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if isinstance(self.epsilon, float) and not 1e-12 <= self.epsilon <= 1e12:
+            if self.epsilon != math.inf:
+                raise ValueError("epsilon must lie from 1e-12 to 1e12, or be inf for no privacy")
+        if len(set(self.per_device.values())) > 1 or 0 in self.per_device.values():
+            lengths = ", ".join(f"{name} has {n}" for name, n in self.per_device.items())
+            raise ValueError(f"each list needs one value for each device, but {lengths}")
+        if self.distances is not None and self.cell_radius is not None:
+            raise ValueError("distances and cell-radius both place the devices. Give only one")
+        if self.sigma and self.power in ("artificial-noise", "ideal"):
+            raise ValueError(f"power = {self.power} sets the noise itself. Leave sigma at 0")
+        if self.ledger and not self.private:
+            raise ValueError(
+                "a run without privacy cannot draw on a shared ledger. Leave out ledger, or use "
+                "a finite epsilon and a power policy other than full and ideal"
+            )
+        return self
+
+
+# fmt: off
+class Settings(Method):
+    """A whole run: the method, the task, and where it runs."""
+
+    preset: Literal["paper", "paper-offline"] | None = setting(None, "Task",
+        "The paper's online algorithm, or its offline one (ridge only), with its constants. "
+        "Other settings override it.")
+    task: Literal["ridge", "mnist", "fashion-mnist", "cifar10"] | Reference = setting(
+        "ridge", "Task",
+        "What to learn.")
+    model: Literal["linear", "mlp", "cnn", "scattering"] = setting("linear", "Task",
+        "The model for an image task.")
+    data_dir: Path | None = setting(None, "Task",
+        "A folder with the images, in torchvision's layout or as IDX files. Without it, they are "
+        "downloaded.")
+    devices: int = setting(10, "Task",
+        "K, the number of devices.", ge=1, le=MAX_DEVICES)
+    blocks: int = setting(30, "Task",
+        "I, the number of channel blocks. A round takes one under noma and K under oma.",
+        ge=1, le=MAX_BLOCKS)
+    partition: Literal["iid", "by-label", "dirichlet"] = setting("iid", "Task",
+        "How the samples are dealt to the devices.")
+    alpha: Positive = setting(0.5, "Task",
+        "The concentration of the dirichlet partition. Smaller is more skewed.")
+    largest_share: Annotated[float, Field(gt=0, lt=1)] | None = setting(None, "Task",
+        "Uneven sizes: device 0 holds this fraction of the samples.")
+    data_seed: Seed = setting(0, "Task",
+        "Fixes the synthetic data and the partition.")
+    validation: bool = setting(False, "Task",
+        "Hold out the last sixth of the training images, and evaluate on it, not the test set.")
+    train_loss: bool = setting(False, "Task",
+        "Also report the loss on the training data, which lies outside the guarantee.")
+    from_data: tuple[Literal["learning-rate", "mu-over-l", "clip", "gradient-bound"], ...] = (
+        setting((), "Task",
+        "Constants to compute from the private ridge data, as the paper does. That lies outside "
+        "the guarantee."))
+
+    local_epochs: int = setting(1, "Learning",
+        "Passes of local SGD in a round, for unit device.", ge=1, le=1000)
+    local_learning_rate: Positive = setting(0.1, "Learning",
+        "The step of local SGD, for unit device.")
+
+    engine: Literal["in-process", "simulation", "deployment"] = setting("in-process", "Run",
+        "This process, Flower's Ray runtime, or a SuperLink with one SuperNode per device.")
+    round_timeout: Positive = setting(3600.0, "Run",
+        "How many seconds to wait for a round's replies.")
+
+    # fmt: on
+
+    @property
+    def rounds(self) -> int:
+        """T, the number of rounds that fit in the blocks."""
+        return self.blocks if self.access == "noma" else self.blocks // self.devices
+
+    @model_validator(mode="after")
+    def _runnable(self) -> Self:
+        for name, length in self.per_device.items():
+            if length != self.devices:
+                raise ValueError(
+                    f"{name.replace('_', '-')} has {length} values for {self.devices} devices. "
+                    "Give one value, or one for each device (decimals take a point)"
+                )
+        if not self.rounds:
+            raise ValueError(
+                f"an oma round takes one block for each of the {self.devices} devices, but blocks "
+                f"is {self.blocks}. Raise blocks to at least {self.devices}, or use noma"
+            )
+        if self.rounds * self.devices > MAX_GAINS:
+            raise ValueError(f"rounds × devices may be at most {MAX_GAINS:,}. Lower one of them")
+        if self.min_train_nodes > self.devices:
+            raise ValueError(f"min-train-nodes must be at most devices ({self.devices})")
+        if self.task != "ridge" and (self.from_data or self.preset == "paper-offline"):
+            raise ValueError("from-data and the paper-offline preset need task = ridge")
+        if "clip" in self.from_data or "gradient-bound" in self.from_data:
+            if self.radius is None:
+                raise ValueError("bounds from the data need a radius. Give one")
+        images = self.task != "ridge" and ":" not in self.task
+        if not images and (self.model != "linear" or self.validation):
+            raise ValueError(
+                f"model and validation are for the image tasks, not for {self.task}. Leave them "
+                "out, or choose task = mnist"
+            )
+        return self

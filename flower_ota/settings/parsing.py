@@ -1,0 +1,146 @@
+"""From values as people write them to valid settings, or to an error that names the fix."""
+
+import difflib
+import types
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from flower_ota.errors import InputError
+from flower_ota.settings.declaration import Method, Settings
+from flower_ota.settings.presets import method_defaults, task_defaults
+
+Model = TypeVar("Model", bound=Method)
+
+
+def flag(name: str) -> str:
+    """Spell a setting as flags and files do."""
+    return name.replace("_", "-")
+
+
+def parse_method(given: Mapping[str, Any]) -> Method:
+    """Validate the keywords of `FedOTA`."""
+    values = clean(given, Method)
+    return _build(Method, method_defaults(values) | values)
+
+
+def parse_settings(given: Mapping[str, Any]) -> Settings:
+    """Validate a run's settings, and fill in the defaults of its task and preset."""
+    values = clean(given, Settings)
+    merged = task_defaults(values) | values
+    derived = merged.get("from_data", ())
+    merged["from_data"] = tuple(key for key in derived if key.replace("-", "_") not in values)
+    return _build(Settings, merged)
+
+
+def clean(given: Mapping[str, Any], model: type[Method] = Settings) -> dict[str, Any]:
+    """Check each value on its own, and return them typed, under their Python names."""
+    values: dict[str, Any] = {}
+    for key, value in given.items():
+        name = setting_name(key, model)
+        if name in values:
+            raise InputError(f"{flag(name)} is given twice, in two spellings. Keep one.")
+        values[name] = _value(name, value)
+    return values
+
+
+def setting_name(key: str, model: type[Method] = Settings) -> str:
+    """Return the Python name of the setting that `key` spells."""
+    name = key.strip().lower().replace("-", "_")
+    if name in model.model_fields:
+        return name
+    close = difflib.get_close_matches(name, model.model_fields, n=1)
+    spell = flag if model is Settings else str
+    hint = f"Did you mean '{spell(close[0])}'?" if close else "See `flower-ota run --help`."
+    raise InputError(f"unknown setting '{key}'. {hint}")
+
+
+def choices(name: str) -> list[str]:
+    """List the words that a setting takes."""
+    return [part for part in _parts(Settings.model_fields[name].annotation) if type(part) is str]
+
+
+def accepts(name: str, kind: object) -> bool:
+    """Tell whether a setting takes values of a type, such as `tuple`, `Path` or `NoneType`."""
+    return kind in _parts(Settings.model_fields[name].annotation)
+
+
+def _parts(annotation: Any) -> Iterator[Any]:
+    origin, arguments = get_origin(annotation), get_args(annotation)
+    if origin is Literal:
+        yield from arguments
+    elif origin in (Union, types.UnionType):
+        for argument in arguments:
+            yield from _parts(argument)
+    elif origin in (Annotated, tuple):
+        yield origin
+        yield from _parts(arguments[0])
+    else:
+        yield annotation
+
+
+@cache
+def _adapter(name: str) -> TypeAdapter[Any]:
+    return TypeAdapter(Settings.model_fields[name].rebuild_annotation())
+
+
+def _value(name: str, given: Any) -> Any:
+    value = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
+    if isinstance(value, str):
+        value = _from_text(name, value)
+    items = value if isinstance(value, list | tuple) else [value]
+    try:
+        if not accepts(name, bool) and any(isinstance(item, bool) for item in items):
+            raise InputError(f"{flag(name)} = {given!r}: expected {_expected(name)}.")
+        value = _adapter(name).validate_python(value)
+    except ValidationError as error:
+        limits = [e for e in error.errors() if e["type"].startswith(("greater", "less"))]
+        cause = f"expected {_expected(name)}"
+        if limits:
+            (bound, limit), *_ = limits[0]["ctx"].items()
+            words = {"gt": "greater than", "ge": "at least", "lt": "less than", "le": "at most"}
+            cause = f"it must be a number that is {words[bound]} {limit:,.12g}"
+        shown = given if isinstance(given, str) and given.strip() else repr(given)
+        raise InputError(f"{flag(name)} = {shown[:80]}: {cause}.") from None
+    return value.expanduser().absolute() if isinstance(value, Path) else value
+
+
+def _from_text(name: str, text: str) -> Any:
+    text = text.strip()
+    word = text.lower().replace("_", "-")
+    if name == "from_data":
+        return [
+            part.strip() for part in word.strip("[]").split(",") if part.strip() not in ("", "none")
+        ]
+    if word in choices(name):
+        return word
+    if word in ("none", "") and accepts(name, types.NoneType):
+        return None
+    if accepts(name, tuple) and ("," in text or text.startswith("[")):
+        return [part.strip() for part in text.strip("[]").split(",")]
+    return text
+
+
+def _expected(name: str) -> str:
+    kinds = {
+        float: "a number",
+        int: "a whole number",
+        bool: "true or false",
+        Path: "a path",
+        str: "package.module:name",
+        tuple: "a list",
+    }
+    return " or ".join([*choices(name), *(text for t, text in kinds.items() if accepts(name, t))])
+
+
+def _build(model: type[Model], values: dict[str, Any]) -> Model:
+    try:
+        return model(**values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = f"{flag(str(first['loc'][0]))}: " if first["loc"] else ""
+        raise InputError(f"{where}{first['msg'].removeprefix('Value error, ')}.") from None

@@ -1,0 +1,92 @@
+"""Writes that survive a crash, and locks that end with their process."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from filelock import FileLock, Timeout
+
+from flower_ota.errors import InputError, RunError
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a failed write, such as on a full disk, as a `RunError`."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror or error}. Nothing was sent without its charge "
+            "on disk. Free some space or fix the permissions, then resume the run."
+        ) from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file that replaces `path` whole, and durably, or not at all."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            with open(partial, "wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(partial, path)
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+        if os.name == "posix":
+            folder = os.open(path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace `path` atomically."""
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Return strict JSON, in which a number that is not finite is null."""
+
+    def strict(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: strict(inner) for key, inner in item.items()}
+        if isinstance(item, list | tuple):
+            return [strict(inner) for inner in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(strict(value), indent=indent, allow_nan=False)
+
+
+def lock(path: Path, what: Path) -> FileLock:
+    """Take the lock file `path`, which guards `what`, creating its folder if needed."""
+    held = FileLock(path, thread_local=False)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        held.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{what} is in use by another run. Wait for that one to end.") from None
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {path.parent}: {error.strerror or error}. Choose another place."
+        ) from None
+    return held
+
+
+def check_format(path: Path, found: Any, name: str, version: int) -> None:
+    """Refuse a stored object of another kind, or from a later release."""
+    if not isinstance(found, dict) or found.get("format") != name:
+        raise InputError(f"{path} is not a {name} file. Check the path.")
+    if found.get("version") != version:
+        raise InputError(
+            f"{path} has format version {found.get('version')}, but this flower-ota reads version "
+            f"{version}. Upgrade flower-ota."
+        )

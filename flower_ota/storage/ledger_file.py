@@ -1,0 +1,129 @@
+"""A ledger on disk: one checksummed JSON file, replaced whole before each charge takes effect."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flower_ota.errors import InputError
+from flower_ota.privacy.ledger import Ledger
+from flower_ota.storage import disk
+
+FORMAT, VERSION = "flower-ota ledger", 1
+_RESTORE = (
+    "Its spend cannot be guessed, so nothing was changed. Restore the latest copy of the file, or "
+    "treat the whole budget of this data as spent."
+)
+
+
+def read_ledger(path: Path) -> dict[str, Any]:
+    """Return a ledger file's content, after checking that it is whole."""
+    try:
+        content = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the ledger {path}: {error.strerror}. {_RESTORE}") from None
+    except ValueError:
+        raise InputError(f"the ledger {path} is damaged: it is not JSON. {_RESTORE}") from None
+    disk.check_format(path, content, FORMAT, VERSION)
+    if content.pop("sha256", None) != _digest(content):
+        raise InputError(f"the ledger {path} is damaged: its checksum is wrong. {_RESTORE}")
+    return content
+
+
+class LedgerFile:
+    """Holds the file of a ledger for one run, until `close`.
+
+    Parameters
+    ----------
+    run
+        The run's ID, under which its own part of the spend is recorded.
+    scope
+        What decides which device holds which sample. Runs that share a ledger have to agree on it,
+        or a sample could be charged to two accounts.
+    expect
+        The `mark` that a checkpoint saw. The file has to be that ledger, and no older.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        ledger: Ledger,
+        *,
+        run: str,
+        scope: Mapping[str, Any],
+        expect: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.path, self._ledger, self._run = path.resolve(), ledger, run
+        terms = asdict(ledger.terms)
+        self._fixed = json.loads(disk.to_json({"terms": terms, "scope": dict(scope)}))
+        self._id, self._runs = uuid.uuid4().hex, dict[str, list[float | None]]()
+        self._lock = disk.lock(self.path.with_name(f".{self.path.name}.lock"), path)
+        try:
+            if expect or self.path.exists():
+                self._load(read_ledger(self.path), expect)
+        except BaseException:
+            self.close()
+            raise
+        ledger.save = self.save
+
+    @property
+    def mark(self) -> dict[str, Any]:
+        """Identifies this ledger, and how far it has come."""
+        return {"id": self._id, "charges": self._ledger.charges}
+
+    def save(self, ledger: Ledger) -> None:
+        """Write the ledger durably."""
+        if not self._lock.is_locked:
+            raise InputError(
+                f"the run that held {self.path} has ended. Start another to draw on it."
+            )
+        accounts = {
+            "devices": ledger.devices,
+            "unnamed": sorted(ledger.unnamed),
+            "budget": ledger.budget.tolist(),
+            "spent": ledger.spent.tolist(),
+            "runs": self._runs | {self._run: ledger.used.tolist()},
+        }
+        head = {"format": FORMAT, "version": VERSION, **self.mark}
+        content = json.loads(disk.to_json(head | self._fixed | accounts))
+        disk.write_text(self.path, json.dumps(content | {"sha256": _digest(content)}, indent=1))
+
+    def close(self) -> None:
+        """Let other runs use the file."""
+        self._lock.release()
+
+    def _load(self, stored: dict[str, Any], expect: Mapping[str, Any] | None) -> None:
+        if expect and (stored["id"] != expect["id"] or stored["charges"] < expect["charges"]):
+            raise InputError(
+                f"the ledger {self.path} is another one, or older, than this run last used. "
+                f"{_RESTORE}"
+            )
+        for part, wanted in self._fixed.items():
+            # A scope binds only where both sides state it: a strategy knows nothing of the data.
+            for key in wanted.keys() & stored[part].keys():
+                if wanted[key] != stored[part][key]:
+                    raise InputError(
+                        f"the ledger {self.path} was opened with {key} = {stored[part][key]}, but "
+                        f"this run has {wanted[key]}. Use the ledger's value."
+                    )
+            self._fixed[part] = wanted | stored[part]
+        ledger, names = self._ledger, stored["devices"]
+        if ledger.devices[: len(names)] != names[: len(ledger.devices)]:
+            raise InputError(f"the ledger {self.path} is for other devices. Use a new ledger.")
+        ledger.add(names[len(ledger.devices) :])
+        self._id, self._runs = stored["id"], stored["runs"]
+        ledger.charges, ledger.unnamed = stored["charges"], set(stored["unnamed"])
+        for record, values in (
+            (ledger.spent, stored["spent"]),
+            (ledger.used, self._runs.get(self._run, [])),
+        ):
+            record[: len(values)] = [np.inf if value is None else value for value in values]
+
+
+def _digest(content: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,162 @@
+"""From settings to a task that is ready to train: the built-in ones, or the user's."""
+
+import inspect
+from collections.abc import Callable, Sized
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import Dataset, Subset, TensorDataset
+
+from flower_ota import plugins
+from flower_ota.device.batches import batches_of
+from flower_ota.errors import InputError
+from flower_ota.randomness import Randomness, Stream
+from flower_ota.settings import Settings
+from flower_ota.tasks import ridge
+from flower_ota.tasks.images import load_images
+from flower_ota.tasks.models import build_model
+from flower_ota.tasks.split import split
+from flower_ota.tasks.task import Task, score
+
+_DECIDES_DATA = (
+    *("task", "model", "data_dir", "devices", "partition", "alpha", "largest_share"),
+    *("data_seed", "validation", "regularization"),
+)
+_latest: dict[object, "Workload"] = {}
+
+
+class Workload:
+    """A task with its data dealt out. Each device's part is made when it is first asked for."""
+
+    def __init__(self, task: Task, settings: Settings) -> None:
+        self.task, self._devices = task, settings.devices
+        self.device_data = cache(_dealer(task, settings))
+
+    def initial_model(self, seed: int | None) -> nn.Module:
+        """Build the model from the run's seed, leaving torch's global generator as it was."""
+        with torch.random.fork_rng(devices=[]):
+            start = int(Randomness(seed).generator(Stream.MODEL).integers(2**63))
+            torch.default_generator.manual_seed(start)
+            model = self.task.model_fn()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"task: model_fn returned {type(model).__name__}, not an nn.Module.")
+        return model
+
+    def evaluate(self, model: nn.Module, *, train_loss: bool = False) -> dict[str, float]:
+        """Return the model's metrics."""
+        task, metrics = self.task, {}
+        model.eval()
+        if task.test_data is not None:
+            found = score(model, task.loss_fn, [task.test_data])
+            metrics |= {f"test_{name}": value for name, value in found.items()}
+        if train_loss:
+            parts = map(self.device_data, range(self._devices))
+            metrics["train_loss"] = score(model, task.loss_fn, parts)["loss"]
+        if task.evaluate_fn is not None:
+            metrics |= {name: float(value) for name, value in task.evaluate_fn(model).items()}
+        return metrics
+
+
+def load_task(settings: Settings) -> Workload:
+    """Load a task. The latest is kept, so a process reads its data once."""
+    own = plugins.is_reference(settings.task)
+    key = settings if own else tuple(getattr(settings, name) for name in _DECIDES_DATA)
+    if key not in _latest:
+        _latest.clear()
+        make = _own if own else _ridge if settings.task == "ridge" else _images
+        _latest[key] = Workload(make(settings), settings)
+    return _latest[key]
+
+
+def _ridge(settings: Settings) -> Task:
+    problem = ridge.Ridge(settings)
+
+    def model_fn() -> nn.Module:
+        model = nn.Linear(ridge.DIMENSION, 1, bias=False, dtype=torch.float64)
+        nn.init.zeros_(model.weight)
+        return model
+
+    def loss_fn(outputs: Tensor, targets: Tensor) -> Tensor:
+        return (outputs[:, 0] - targets) ** 2 / 2
+
+    def evaluate_fn(model: nn.Module) -> dict[str, float]:
+        return {"optimality_gap": float(problem.gap(model.state_dict()["weight"][0].numpy()))}
+
+    data = [TensorDataset(*map(torch.from_numpy, part)) for part in problem.parts]
+    return Task(model_fn, data, loss_fn, evaluate_fn=evaluate_fn)
+
+
+def _images(settings: Settings) -> Task:
+    found = load_images(settings.task, settings.data_dir)
+    images, labels = found.train_images, found.train_labels
+    held_out = found.test_images, found.test_labels
+    if settings.validation:
+        cut = len(labels) - max(len(labels) // 6, 1)
+        images, labels, held_out = images[:cut], labels[:cut], (images[cut:], labels[cut:])
+    rows = split(labels, settings)
+
+    def dataset(images: np.ndarray, labels: np.ndarray) -> TensorDataset:
+        inputs = torch.from_numpy(np.divide(images, 255, dtype=np.float32))
+        if settings.model == "scattering":
+            from flower_ota.tasks.scattering import scattering_features
+
+            inputs = scattering_features(inputs)
+        return TensorDataset(inputs, torch.tensor(labels))
+
+    name = "linear" if settings.model == "scattering" else settings.model
+    shape = dataset(images[:1], labels[:1]).tensors[0].shape[1:]
+    return Task(
+        model_fn=partial(build_model, name, tuple(shape)),
+        data=lambda device: dataset(images[rows[device]], labels[rows[device]]),
+        loss_fn=nn.CrossEntropyLoss(reduction="none"),
+        test_data=dataset(*held_out),
+    )
+
+
+def _own(settings: Settings) -> Task:
+    function = plugins.load(settings.task, "task")
+    if not callable(function):
+        raise InputError(f"task: {settings.task} has to be a function that returns a Task.")
+    try:
+        task = function(settings) if inspect.signature(function).parameters else function()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"task: {settings.task} raised {type(error).__name__}: {error}. Call it yourself to "
+            "see the traceback."
+        ) from error
+    if not isinstance(task, Task):
+        raise InputError(
+            f"task: {settings.task} returned {type(task).__name__}. Return "
+            "flower_ota.Task(model_fn, data, loss_fn, test_data)."
+        )
+    return task
+
+
+def _dealer(task: Task, settings: Settings) -> Callable[[int], Dataset[Any]]:
+    data = task.data
+    if isinstance(data, Dataset):
+        if not isinstance(data, Sized):
+            raise InputError("task: the data has to be a map-style Dataset with a length.")
+        labels = np.zeros(len(data))
+        if settings.partition != "iid":
+            labels = torch.cat([targets for _, targets in batches_of(data)]).numpy()
+            if labels.size != len(data):
+                raise InputError(f"partition = {settings.partition} needs one target per sample.")
+        rows = split(labels, settings)
+        return lambda device: Subset(data, rows[device].tolist())
+    if callable(data):
+        return data
+    if len(data) != settings.devices:
+        raise InputError(
+            f"task: it has data for {len(data)} devices, but devices is {settings.devices}. "
+            f"Set devices to {len(data)}."
+        )
+    for device, part in enumerate(data):
+        if not isinstance(part, Sized) or not len(part):
+            raise InputError(f"task: device {device} has no data. Give each at least one sample.")
+    return data.__getitem__

@@ -21,6 +21,9 @@ _SETTINGS = {
     # Otherwise Ray finds its own address by opening a socket towards a public DNS server.
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "RAY_ADDRESS": "local",  # never join an existing cluster
+    # Flower's workers need their own runtime environment, so those started early go unused.
+    "RAY_enable_worker_prestart": "0",
+    "RAY_prestart_worker_first_driver": "0",
     "PYTHONUNBUFFERED": "1",
 }
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -156,4 +157,5 @@ def _open_log(log: Path | None) -> IO[bytes]:
 
 def _last_lines(output: IO[bytes]) -> str:
     output.seek(max(0, output.seek(0, os.SEEK_END) - 4096))
-    return "\n".join(output.read().decode(errors="replace").splitlines()[-8:])
+    colourless = re.sub(r"\x1b\[[0-9;]*m", "", output.read().decode(errors="replace"))
+    return "\n".join(colourless.splitlines()[-8:])

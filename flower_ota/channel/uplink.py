@@ -38,7 +38,7 @@ class Uplink(Protocol):
     """One block of the radio."""
 
     def __call__(
-        self, transmissions: Iterable[tuple[np.ndarray, np.ndarray]], noise: np.ndarray
+        self, transmissions: Iterable[tuple[np.ndarray, np.ndarray]], noise: np.ndarray, /
     ) -> np.ndarray:
         """Return the received signal y, given (h, x) for each device and the receiver's noise.
 

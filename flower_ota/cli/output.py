@@ -33,20 +33,22 @@ def print_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 
 @contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+def progress(label: str, quiet: bool = False) -> Iterator[Callable[[int, int], None]]:
     """Show a progress bar, and yield the function that takes (done, total).
 
-    Where there is no terminal, it prints a line for each tenth. Meanwhile Flower's log is cut
-    down to warnings, and what a user's code prints is kept out of standard output.
+    Where there is no terminal, it prints a line for each tenth, unless `quiet`. Meanwhile
+    Flower's log is cut down to warnings, and what a user's code prints goes to standard error.
     """
     columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn()
-    bar = Progress(*columns, TimeRemainingColumn(), console=err, disable=not err.is_terminal)
+    bar = Progress(
+        *columns, TimeRemainingColumn(), console=err, transient=quiet, disable=not err.is_terminal
+    )
     task, tenths = bar.add_task(label, total=None), 0
 
     def update(done: int, total: int) -> None:
         nonlocal tenths
         bar.update(task, completed=done, total=total)
-        if bar.disable and 10 * done // max(total, 1) > tenths:
+        if bar.disable and not quiet and 10 * done // max(total, 1) > tenths:
             tenths = 10 * done // max(total, 1)
             err.print(f"{label} {done}/{total}")
 

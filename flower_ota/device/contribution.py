@@ -46,13 +46,13 @@ def contribute(
                 "model. Build the same model on both sides."
             )
         tensors[name].detach().copy_(torch.tensor(array))
-    name = None if device is None else str(device)
+    device = None if device is None else str(device)
     if not request.round:
-        return {}, _hello(request, list(arrays), model, dataset, name).encode()
+        return {}, _hello(request, list(arrays), model, dataset, device).encode()
 
     with torch.random.fork_rng(devices=[], enabled=request.seed is not None):
         if request.seed is not None:
-            entropy = [request.seed, *(name or "").encode()]
+            entropy = [request.seed, *(device or "").encode()]
             torch.default_generator.manual_seed(int(np.random.default_rng(entropy).integers(2**63)))
         if request.unit == "device":
             _train_locally(model, dataset, loss_fn, config)

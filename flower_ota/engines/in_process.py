@@ -18,6 +18,8 @@ from flower_ota.errors import InputError
 
 _log = logging.getLogger(__name__)
 
+_run_ids = itertools.count(1)
+
 Config = Mapping[str, UserConfigValue]
 
 
@@ -64,7 +66,7 @@ class InProcessGrid(Grid):
             raise InputError(f"num_nodes is {num_nodes}; it cannot be negative.")
         self._client_app = client_app
         self._run_config = dict(run_config or {})
-        self._run = _flwr.Run.create_empty(run_id=1)
+        self._run = _flwr.Run.create_empty(run_id=next(_run_ids))
         self._nodes: dict[int, Context] = {}
         self._replies: dict[str, tuple[Message, float]] = {}  # with the seconds each took
         self._node_ids = itertools.count(_flwr.SUPERLINK_NODE_ID + 1)

@@ -53,6 +53,34 @@ class Plan:
     held: np.ndarray
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """What follows from a plan. All of it is public.
+
+    Attributes
+    ----------
+    scale, power
+        Each device's x over its signal, and its planned ‖x‖². The true ‖x‖² depends on its data,
+        so that is never recorded.
+    samples, variance
+        Each group's weighted number of samples, and the noise variance in each entry of y/c.
+    noise_std
+        The standard deviation of the noise in each entry of the round's mean gradient.
+    """
+
+    plan: Plan
+    scale: np.ndarray
+    power: np.ndarray
+    samples: np.ndarray
+    variance: np.ndarray
+    noise_std: np.ndarray
+
+
+def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
+    """Divide, with 0 where the divisor is 0."""
+    return top / np.where(bottom > 0, bottom, np.inf)
+
+
 class PowerControl:
     """Turns the channel state into a `Plan`, through the policy and the ledger.
 
@@ -89,6 +117,8 @@ class PowerControl:
         left = ledger.remaining / self._weights**2
         allowance = left + (ledger.used / self._weights**2 if ledger.terms.enforced else 0)
         members, chance = self._sample(index, available & ~ledger.exhausted & (gains > 0))
+        if not link.noise_power:
+            return self._without_noise(index, members, loads)
         even = allowance / max(self.rounds * chance, 1)
         members = self._truncate(members, gains, loads, even)
         weights = members * self._weights
@@ -121,12 +151,6 @@ class PowerControl:
         spend = np.minimum(np.minimum(self._ask(outlook), cap), remaining)
         held = members & ((spend < cap) | (sigma > 0))
         full_spend = weights**2 * cap
-        if method.power == "ideal":
-            charged = ledger.charge(np.where(members, np.inf, 0.0))
-            sends, spend = 1.0 * (heads > 0), np.where(heads > 0, np.inf, 0.0)
-            return Plan(index, ledger.charges, weights, sends, sigma, spend, charged, loads,
-                        charged, held & False)  # fmt: skip
-
         if method.power == "artificial-noise":
             sigma = link.filling_noise(spend, gains, loads, weights)
         loudest = reach(gains, sigma)
@@ -134,8 +158,18 @@ class PowerControl:
         charged = ledger.charge(weights**2 * spend)
         spend = link.group_min(charged / self._weights**2, members)
         alignment = np.minimum(link.alignment(spend, heads * sigma**2), loudest)
-        return Plan(index, ledger.charges, weights * (alignment > 0), alignment, sigma, spend,
-                    charged, loads, full_spend, held)  # fmt: skip
+        return Plan(
+            index,
+            ledger.charges,
+            weights=weights * (alignment > 0),
+            alignment=alignment,
+            sigma=sigma,
+            spend=spend,
+            charged=charged,
+            loads=loads,
+            full_spend=full_spend,
+            held=held,
+        )
 
     def without_absent(self, plan: Plan, present: np.ndarray) -> Plan:
         """Adapt a plan to the devices that showed up.
@@ -151,6 +185,34 @@ class PowerControl:
                 alignment, self.link.alignment(plan.spend, heads * plan.sigma**2)
             )
         return replace(plan, weights=weights, alignment=alignment)
+
+    def outcome(self, plan: Plan) -> Outcome:
+        """Work out the powers and the noise of a plan."""
+        link = self.link
+        scale = ratio(plan.alignment * plan.weights, self.channel.known[..., plan.index, :])
+        power = np.minimum(scale**2 * link.energy(plan.loads, plan.sigma), link.power)
+        samples = link.group_sum(plan.weights * self.sizes)
+        artificial = link.group_sum(plan.weights**2) * plan.sigma**2
+        variance = ratio(link.noise_power, plan.alignment**2) + artificial
+        noise_std = ratio(np.sqrt(variance.sum(axis=-1)), samples.sum(axis=-1))
+        return Outcome(plan, scale, power, samples, variance, noise_std)
+
+    def _without_noise(self, index: int, members: np.ndarray, loads: np.ndarray) -> Plan:
+        """Plan for the ideal channel, which needs no power control and gives everything away."""
+        alignment = 1.0 * (self.link.group_sum(members) > 0)
+        charged = self.ledger.charge(np.where(members, np.inf, 0.0))
+        return Plan(
+            index,
+            self.ledger.charges,
+            weights=1.0 * members,
+            alignment=alignment,
+            sigma=np.zeros_like(alignment),
+            spend=np.where(alignment > 0, np.inf, 0.0),
+            charged=charged,
+            loads=loads,
+            full_spend=charged,
+            held=np.zeros_like(members),
+        )
 
     def _sample(self, index: int, eligible: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the sampled devices, and the chance of being one."""
@@ -168,7 +230,7 @@ class PowerControl:
         self, members: np.ndarray, gains: np.ndarray, loads: np.ndarray, even: np.ndarray
     ) -> np.ndarray:
         threshold, link = self.radio.method.truncation, self.link
-        if threshold == "off" or self.radio.method.power == "ideal":
+        if threshold == "off":
             return members
         if threshold != "auto":
             return members & (gains >= threshold)

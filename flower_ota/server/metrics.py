@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.server.edge import EdgeServer, Outcome
+from flower_ota.server.control import Outcome
+from flower_ota.server.edge import EdgeServer
 
 _LISTED_DEVICES = 100
 
@@ -71,10 +72,12 @@ def swamping(edge: EdgeServer, members: np.ndarray) -> tuple[float, bool]:
     Returns the ratio of their norms, and whether the budget, not the power limit, causes it.
     """
     control, link, method = edge.control, edge.link, edge.radio.method
+    if not link.noise_power:
+        return 0.0, False
     sizes, rounds = control.sizes[members], control.rounds
     allowed = link.alignment(edge.ledger.remaining / rounds)[members]
     reach = link.reach(control.channel.typical, np.maximum(control.sizes, 1) * link.clip)[members]
     variance = link.noise_power / link.group_min(np.minimum(allowed, reach)) ** 2
-    variance = max(variance.sum(), method.sigma**2 * len(sizes)) * (method.power != "ideal")
+    variance = max(variance.sum(), method.sigma**2 * len(sizes))
     ratio = np.sqrt(link.dimension * variance / rounds) / (sizes.sum() * link.clip)
     return float(ratio), bool(allowed.min() < reach.min())

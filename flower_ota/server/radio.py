@@ -78,6 +78,7 @@ class Radio:
         return Link(
             clip=method.clip,
             power=10 ** (np.asarray(method.snr_db) / 10) * dimension,
+            noise_power=0.0 if method.power == "ideal" else 1.0,
             shared=method.access == "noma",
             dimension=dimension,
             pilot=_PILOT if method.gradient_bound == "pilot" and method.power != "ideal" else 0.0,

@@ -138,7 +138,7 @@ class Session:
         return self._open is not None
 
     def close_round(self, replies: Mapping[Any, Reply]) -> tuple[dict[str, Any], list[Any]]:
-        """Pass the replies through the uplink. Return the metrics, and the nodes that were heard."""
+        """Pass the replies through the uplink. Return the metrics and the nodes heard."""
         if self._open is None or self._edge is None:
             raise RunError("no round is open. Every aggregation needs a charge of its own.")
         (plan, senders, unanswered), self._open = self._open, None

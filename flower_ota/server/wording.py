@@ -1,6 +1,8 @@
 """What a run says about its guarantee. Every claim shown to a person is made here."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from flower_ota.settings import Method, Settings
 
@@ -44,6 +46,21 @@ def guarantee(method: Method) -> str:
     return f"(ε = {epsilon}, δ = {method.delta:.12g})-differential privacy for {unit}."
 
 
+def in_plain_words(summary: Mapping[str, Any]) -> str:
+    """Explain a run's guarantee to someone who does not know differential privacy."""
+    if not summary["private"]:
+        return "This run is a baseline. Nothing limits what the server can learn about the data."
+    epsilon, delta = summary["epsilon"], summary["delta"]
+    epsilon = max(epsilon) if isinstance(epsilon, list) else epsilon
+    what = "one training sample" if summary["unit"] == "sample" else "all the data of one device"
+    factor = f"{math.exp(epsilon):.3g}" if epsilon < 10 else f"e^{epsilon:.4g}"
+    return (
+        f"Had {what} been replaced by any other, no conclusion that the server can draw from the "
+        f"received signals, or anyone from the model, would be more than {factor} times as likely, "
+        f"give or take a probability of {delta:g}."
+    )
+
+
 def caveats(method: Method, client_metrics: bool = False) -> list[str]:
     """List what lies outside the guarantee in this run."""
     found = [SIMULATED]
@@ -76,8 +93,8 @@ def swamped(method: Method, ratio: float, dimension: int, by_privacy: bool) -> s
     helps += ["access='noma'"] * (method.access == "oma")
     helps += ["unit='sample'"] * (method.unit == "device")
     return (
-        f"The planned noise will swamp the signal: even averaged over all rounds, it is {ratio:.3g} "
-        f"times the largest possible update. What would help: {'; '.join(helps)}."
+        f"The planned noise will swamp the signal: even averaged over all rounds, it is "
+        f"{ratio:.3g} times the largest possible update. What would help: {'; '.join(helps)}."
     )
 
 

@@ -139,9 +139,10 @@ class Method(BaseModel):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if isinstance(self.epsilon, float) and not 1e-12 <= self.epsilon <= 1e12:
-            if self.epsilon != math.inf:
-                raise ValueError("epsilon must lie from 1e-12 to 1e12, or be inf for no privacy")
+        if isinstance(self.epsilon, float) and not (
+            1e-12 <= self.epsilon <= 1e12 or self.epsilon == math.inf
+        ):
+            raise ValueError("epsilon must lie from 1e-12 to 1e12, or be inf for no privacy")
         if len(set(self.per_device.values())) > 1 or 0 in self.per_device.values():
             lengths = ", ".join(f"{name} has {n}" for name, n in self.per_device.items())
             raise ValueError(f"each list needs one value for each device, but {lengths}")
@@ -230,9 +231,8 @@ class Settings(Method):
             raise ValueError(f"min-train-nodes must be at most devices ({self.devices})")
         if self.task != "ridge" and (self.from_data or self.preset == "paper-offline"):
             raise ValueError("from-data and the paper-offline preset need task = ridge")
-        if "clip" in self.from_data or "gradient-bound" in self.from_data:
-            if self.radius is None:
-                raise ValueError("bounds from the data need a radius. Give one")
+        if self.radius is None and {"clip", "gradient-bound"} & set(self.from_data):
+            raise ValueError("bounds from the data need a radius. Give one")
         images = self.task != "ridge" and ":" not in self.task
         if not images and (self.model != "linear" or self.validation):
             raise ValueError(

@@ -47,7 +47,7 @@ class Workload:
 
     def evaluate(self, model: nn.Module, *, train_loss: bool = False) -> dict[str, float]:
         """Return the model's metrics."""
-        task, metrics = self.task, {}
+        task, metrics = self.task, dict[str, float]()
         model.eval()
         if task.test_data is not None:
             found = score(model, task.loss_fn, [task.test_data])

@@ -1,0 +1,1 @@
+"""Short ClientApps, one for each way of use. `strategies` has the ServerApp of the same name."""

@@ -1,6 +1,7 @@
 """Refuse models whose training would leak samples other than through clipped gradients."""
 
 from torch import nn
+from torch.jit import ScriptModule
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.instancenorm import _InstanceNorm
 from torch.nn.modules.lazy import LazyModuleMixin
@@ -29,7 +30,11 @@ def check_model(model: nn.Module) -> None:
 
 
 def _problem(layer: nn.Module) -> str | None:
-    if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None):
+    scripted = isinstance(layer, ScriptModule) and "BatchNorm" in getattr(
+        layer, "original_name", ""
+    )
+    batch_norm = scripted or isinstance(layer, _BatchNorm)
+    if batch_norm and (layer.training or getattr(layer, "running_mean", None) is None):
         return (
             "mixes the samples of a batch, so clipping cannot bound the effect of one. Replace it "
             "with GroupNorm or LayerNorm, or keep it in eval mode with running statistics from "
@@ -42,6 +47,6 @@ def _problem(layer: nn.Module) -> str | None:
             "rescales the rows that it looks up, so its weights would show which tokens are in "
             "the private data. Set max_norm=None, and normalise its output instead."
         )
-    if isinstance(layer, LazyModuleMixin) and layer.has_uninitialized_params():  # type: ignore[misc]
+    if isinstance(layer, LazyModuleMixin) and layer.has_uninitialized_params():
         return "has no weights yet. Run the model once on a dummy input first."
     return None

@@ -1,0 +1,185 @@
+"""The operations that the fast path covers.
+
+Each rule takes the arguments of its torch function, with one more leading axis on `input` for
+the sample. It returns the output, and a function for each of "weight" and "bias" that turns the
+output's gradient into that parameter's per-sample gradients.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from flower_ota.device.clipping.job import Unsupported, widened
+from flower_ota.device.clipping.terms import Dense, Lookup, Term, outer_products
+
+
+class Result(NamedTuple):
+    """What a rule returns. The output is not yet reshaped, because a view has no stable node."""
+
+    output: Tensor
+    shape: Sequence[int]
+    weight: Callable[[Tensor], Term]
+    bias: Callable[[Tensor], Term] | None = None
+
+
+def _summed(grads: Tensor) -> Term:
+    """Add up gradients of shape (samples, positions, elements) over the positions."""
+    return Dense(grads if grads.shape[1] == 1 else grads.sum(1))
+
+
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Result:
+    outs, ins = weight.shape
+    samples, *inner, features = input.shape
+    if features != ins or (bias is not None and bias.shape != (outs,)):
+        raise Unsupported
+    rows = input.reshape(-1, ins)
+    if outs <= 16 and ins >= 256 and rows.is_cpu:  # BLAS is faster with the narrow side first
+        output = weight @ rows.T if bias is None else torch.addmm(bias[:, None], weight, rows.T)
+        output = output.T.contiguous()
+    else:
+        output = F.linear(rows, weight, bias)
+    return Result(
+        output,
+        (samples, *inner, outs),
+        lambda g: outer_products(
+            g.reshape(samples, -1, outs), widened(rows).view(samples, -1, ins)
+        ),
+        lambda g: _summed(g.reshape(samples, -1, outs)),
+    )
+
+
+def _convolution(
+    axes: int,
+    input: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: int | Sequence[int] = 1,
+    padding: int | Sequence[int] | str = 0,
+    dilation: int | Sequence[int] = 1,
+    groups: int = 1,
+) -> Result:
+    if input.ndim not in (axes + 2, axes + 3):
+        raise Unsupported
+    samples, (outs, ins, *kernel) = input.shape[0], weight.shape
+    images = input.flatten(0, -axes - 2)  # a sample may hold several
+    convolve: Callable[..., Tensor] = F.conv1d if axes == 1 else F.conv2d
+    output = convolve(images, weight, bias, stride, padding, dilation, groups)
+
+    def each(value: int | Sequence[int]) -> list[int]:
+        return [value] * axes if isinstance(value, int) else list(value) * (axes // len(value))
+
+    def weight_term(grads: Tensor) -> Term:
+        spans = [d * (k - 1) + 1 for d, k in zip(each(dilation), kernel, strict=True)]
+        if isinstance(padding, str):
+            pads = [((s - 1) // 2, s // 2) if padding == "same" else (0, 0) for s in spans]
+        else:
+            pads = [(p, p) for p in each(padding)]
+        windows = widened(images)
+        if any(map(any, pads)):
+            windows = F.pad(windows, [side for pad in reversed(pads) for side in pad])
+        for axis, (span, step, gap) in enumerate(
+            zip(spans, each(stride), each(dilation), strict=True)
+        ):
+            windows = windows.unfold(2 + axis, span, step)[..., ::gap]
+        # (images, channels, *positions, *kernel) to (samples × groups, positions, patch)
+        windows = windows.unflatten(1, (groups, ins)).unflatten(0, (samples, -1))
+        windows = windows.transpose(1, 2).movedim(3, 3 + axes)
+        patches = windows.reshape(samples * groups, -1, weight[0].numel())
+        grads = grads.reshape(samples, -1, groups, outs // groups, output.shape[2:].numel())
+        grads = grads.permute(0, 2, 1, 4, 3).reshape(samples * groups, -1, outs // groups)
+        if groups == 1:
+            return outer_products(grads, patches)
+        return Dense((grads.mT @ patches).view(samples, -1))
+
+    return Result(
+        output,
+        (*input.shape[: -axes - 1], *output.shape[1:]),
+        weight_term,
+        lambda g: _summed(g.flatten(2).sum(2).view(samples, -1, outs)),
+    )
+
+
+def _embedding(
+    input: Tensor,
+    weight: Tensor,
+    padding_idx: int | None = None,
+    max_norm: float | None = None,
+    norm_type: float = 2.0,
+    scale_grad_by_freq: bool = False,
+    sparse: bool = False,
+) -> Result:
+    if max_norm is not None:
+        raise Unsupported
+    size, width = weight.shape
+    tokens = input.reshape(input.shape[0], -1)
+    return Result(
+        F.embedding(tokens.flatten(), weight, padding_idx),
+        (*input.shape, width),
+        lambda g: Lookup(
+            g.reshape(*tokens.shape, width), tokens, size, padding_idx, scale_grad_by_freq
+        ),
+    )
+
+
+def _layer_norm(
+    input: Tensor,
+    normalized_shape: Sequence[int],
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+) -> Result:
+    if input.ndim <= len(normalized_shape):
+        raise Unsupported
+    shape = (input.shape[0], -1, torch.Size(normalized_shape).numel())
+    return Result(
+        F.layer_norm(input, normalized_shape, weight, bias, eps),
+        input.shape,
+        lambda g: _summed(
+            (g * F.layer_norm(widened(input), normalized_shape, eps=eps)).reshape(shape)
+        ),
+        lambda g: _summed(g.reshape(shape)),
+    )
+
+
+def _group_norm(
+    input: Tensor,
+    num_groups: int,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+) -> Result:
+    samples, inner, channels = input.shape[:3]
+    images = input.reshape(samples * inner, channels, -1).contiguous()
+
+    def by_channel(grads: Tensor) -> Term:
+        return _summed(grads.sum(2).view(samples, inner, channels))
+
+    return Result(
+        F.group_norm(images, num_groups, weight, bias, eps),
+        input.shape,
+        lambda g: by_channel(g * F.group_norm(widened(images), num_groups, eps=eps)),
+        by_channel,
+    )
+
+
+class Rule(NamedTuple):
+    """A rule, and the names of its leading positional arguments."""
+
+    apply: Callable[..., Result]
+    names: tuple[str, ...]
+
+
+_CONVOLUTION = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+_EMBEDDING = ("input", "weight", "padding_idx", "max_norm", "norm_type", "scale_grad_by_freq")
+RULES: dict[Any, Rule] = {
+    F.linear: Rule(_linear, ("input", "weight", "bias")),
+    F.conv1d: Rule(partial(_convolution, 1), _CONVOLUTION),
+    F.conv2d: Rule(partial(_convolution, 2), _CONVOLUTION),
+    F.embedding: Rule(_embedding, (*_EMBEDDING, "sparse")),
+    F.layer_norm: Rule(_layer_norm, ("input", "normalized_shape", "weight", "bias", "eps")),
+    F.group_norm: Rule(_group_norm, ("input", "num_groups", "weight", "bias", "eps")),
+}

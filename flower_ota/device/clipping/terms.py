@@ -1,0 +1,158 @@
+"""The per-sample gradients of one parameter, in forms that are cheap to measure and to sum.
+
+The first axis of every tensor here is the sample.
+"""
+
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+
+_BLOCK = 2048
+_MAX_GRAM_POSITIONS = 128  # the rounding of a Gram norm grows with the positions
+
+
+class Term(Protocol):
+    """The gradients of a chunk's samples for one use of one parameter."""
+
+    def squared_norms(self) -> tuple[Tensor, Tensor | None]:
+        """Return them, with their error in units of eps if it can be large beside them."""
+
+    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
+        """Sum the samples in `rows`, with one weight for each. The others may hold NaN."""
+
+    def dense(self) -> Tensor:
+        """Write the gradients out, with shape (samples, elements)."""
+
+    @property
+    def nbytes(self) -> int:
+        """The memory held beyond the layer's input and output gradient."""
+
+
+class Dense:
+    """Gradients that are written out."""
+
+    def __init__(self, grads: Tensor) -> None:
+        self.grads = grads.reshape(grads.shape[0], -1)
+        self.nbytes = grads.nbytes
+
+    def squared_norms(self) -> tuple[Tensor, None]:
+        return row_norms(self.grads).square_(), None
+
+    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
+        return weights @ self.grads[rows]
+
+    def dense(self) -> Tensor:
+        return self.grads
+
+
+class Outer:
+    """Gradients g aᵀ, from output gradients g (samples, out) and inputs a (samples, in)."""
+
+    nbytes = 0
+
+    def __init__(self, grads: Tensor, inputs: Tensor) -> None:
+        self.grads, self.inputs = grads, inputs
+
+    def squared_norms(self) -> tuple[Tensor, Tensor]:
+        g, a = row_norms(self.grads).square_(), row_norms(self.inputs).square_()
+        return g * a, _underflow(g + a, self.grads.shape[1] + self.inputs.shape[1])
+
+    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
+        return (self.grads[rows].T * weights) @ self.inputs[rows]
+
+    def dense(self) -> Tensor:
+        return (self.grads[:, :, None] * self.inputs[:, None]).flatten(1)
+
+
+class OuterSum:
+    """Gradients Σₜ gₜ aₜᵀ, from g (samples, positions, out) and a (samples, positions, in)."""
+
+    def __init__(self, grads: Tensor, inputs: Tensor) -> None:
+        self.grads, self.inputs, self.nbytes = grads, inputs, inputs.nbytes
+
+    def squared_norms(self) -> tuple[Tensor, Tensor]:
+        gram_g, gram_a = self.grads @ self.grads.mT, self.inputs @ self.inputs.mT
+        g, a = gram_g.diagonal(dim1=1, dim2=2), gram_a.diagonal(dim1=1, dim2=2)
+        # Positions can cancel, and rounding errors keep the size of the parts that did.
+        cancellation = (g.sqrt() * a.sqrt()).sum(1).square_()
+        underflow = _underflow((g + a).sum(1), self.grads[0].numel() + self.inputs[0].numel())
+        return (gram_g * gram_a).sum((1, 2)).clamp_(min=0), cancellation + underflow
+
+    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
+        grads = self.grads[rows] * weights[:, None, None]
+        return grads.flatten(0, 1).T @ self.inputs[rows].flatten(0, 1)
+
+    def dense(self) -> Tensor:
+        return (self.grads.mT @ self.inputs).flatten(1)
+
+
+class Lookup:
+    """Gradients of an embedding table, as one row for each distinct token of each sample."""
+
+    def __init__(
+        self, grads: Tensor, tokens: Tensor, size: int, padding: int | None, by_frequency: bool
+    ) -> None:
+        self.samples, self.size, self.nbytes = len(tokens), size, grads.nbytes
+        keys = (tokens + size * torch.arange(len(tokens), device=tokens.device)[:, None]).flatten()
+        grads = grads.flatten(0, 1)
+        if padding is not None:
+            kept = tokens.flatten() != padding % size
+            keys, grads = keys[kept], grads[kept]
+        self.keys, slots, counts = keys.unique(return_inverse=True, return_counts=True)
+        self.owners = self.keys // size
+        self.grads = grads.new_zeros(len(counts), grads.shape[1]).index_add_(0, slots, grads)
+        if by_frequency:
+            self.grads /= counts[:, None]
+
+    def squared_norms(self) -> tuple[Tensor, None]:
+        squares = row_norms(self.grads).square_()
+        return squares.new_zeros(self.samples).index_add_(0, self.owners, squares), None
+
+    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
+        scale = weights.new_zeros(self.samples)
+        scale[rows] = weights
+        scale = scale[self.owners, None]
+        grads = torch.where(scale > 0, self.grads * scale, 0)
+        return self._table(self.size).index_add_(0, self.keys % self.size, grads)
+
+    def dense(self) -> Tensor:
+        tables = self._table(self.samples * self.size).index_add_(0, self.keys, self.grads)
+        return tables.view(self.samples, -1)
+
+    def _table(self, rows: int) -> Tensor:
+        return self.grads.new_zeros(rows, self.grads.shape[1])
+
+
+def row_norms(rows: Tensor) -> Tensor:
+    """Return the norm of each row. Long ones go in blocks, or float32 would drop small entries."""
+    whole = rows.shape[1] // _BLOCK * _BLOCK
+    if whole <= _BLOCK:
+        return vector_norm(rows, dim=1)
+    blocks = vector_norm(rows[:, :whole].unflatten(1, (-1, _BLOCK)), dim=2)
+    return torch.hypot(row_norms(blocks), vector_norm(rows[:, whole:], dim=1))
+
+
+def outer_products(grads: Tensor, inputs: Tensor) -> Term:
+    """Return the cheapest form of Σₜ gₜ aₜᵀ. The shapes are those of `OuterSum`."""
+    _, positions, outs = grads.shape
+    ins = inputs.shape[2]
+    if positions == 1:
+        return Outer(grads.squeeze(1), inputs.squeeze(1))
+    small = positions <= _MAX_GRAM_POSITIONS and 2 * positions * (ins + outs) <= ins * outs
+    if small and _full_precision_products():
+        return OuterSum(grads, inputs)
+    return Dense(grads.mT @ inputs)
+
+
+def _underflow(squares: Tensor, elements: int) -> Tensor:
+    """Bound what a product of two squared norms loses if one underflows, in units of eps."""
+    info = torch.finfo(squares.dtype)
+    return squares.mul_(elements * info.tiny / info.eps)
+
+
+def _full_precision_products() -> bool:
+    """Whether float32 matrix products really use float32, and not TF32 or bfloat16."""
+    backends = (torch.backends.cuda, torch.backends.mkldnn)
+    return all(backend.matmul.fp32_precision in ("none", "ieee") for backend in backends)

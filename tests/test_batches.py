@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import ChainDataset, ConcatDataset, Subset, TensorDataset
+
+from flower_ota.device import batches
+from flower_ota.device.batches import batches_of
+from flower_ota.errors import InputError
+
+DATA = TensorDataset(torch.arange(60.0).view(20, 3), torch.arange(20))
+SLICED = [
+    DATA,
+    Subset(DATA, range(3, 17, 2)),
+    Subset(DATA, [4, 5, 6]),
+    Subset(DATA, [-1]),
+    Subset(Subset(DATA, range(2, 20, 2)), torch.arange(1, 4)),
+]
+GATHERED = [
+    Subset(DATA, [7, 7, -2, 0, 3]),
+    Subset(DATA, range(19, -1, -1)),
+    Subset(DATA, np.arange(20)[::-1]),
+    Subset(Subset(DATA, [9, 1, 5, 3]), (3, 0, -3)),
+]
+
+
+class Doubled(TensorDataset):
+    def __getitem__(self, index):
+        inputs, target = super().__getitem__(index)
+        return 2 * inputs, int(target)
+
+
+@pytest.mark.parametrize(
+    "dataset",
+    [
+        *SLICED,
+        *GATHERED,
+        Doubled(*DATA.tensors),
+        Subset(Doubled(*DATA.tensors), [5, 2, 3]),
+        ConcatDataset([DATA, DATA]),
+        [(np.full(3, index), index) for index in range(5)],
+    ],
+)
+@pytest.mark.parametrize("limit", [50, 1 << 20])
+def test_every_sample_comes_once_and_in_order(dataset, limit, monkeypatch):
+    monkeypatch.setattr(batches, "_COPY_BYTES", limit)
+    inputs, targets = map(torch.cat, zip(*batches_of(dataset), strict=True))
+    assert inputs.tolist() == [dataset[i][0].tolist() for i in range(len(dataset))]
+    assert targets.tolist() == [dataset[i][1] for i in range(len(dataset))]
+
+
+@pytest.mark.parametrize("dataset", SLICED + GATHERED)
+def test_tensors_need_no_call_per_sample(dataset, monkeypatch):
+    monkeypatch.delattr(TensorDataset, "__getitem__")
+    assert sum(len(targets) for _, targets in batches_of(dataset)) == len(dataset)
+
+
+@pytest.mark.parametrize("dataset", SLICED)
+def test_slices_are_not_copied(dataset):
+    [(inputs, _)] = batches_of(dataset)
+    assert inputs.untyped_storage().data_ptr() == DATA.tensors[0].data_ptr()
+
+
+def test_an_empty_data_set_has_no_batches():
+    assert list(batches_of(Subset(DATA, []))) == []
+
+
+@pytest.mark.parametrize(
+    ("dataset", "message"),
+    [
+        (ChainDataset([]), "map-style"),
+        (TensorDataset(torch.ones(3)), "pair"),
+        ([1, 2], "pair"),
+        (Subset(DATA, [20]), "outside"),
+        (Subset(DATA, [0.5]), "integers"),
+        (Subset(DATA, torch.ones(20, dtype=torch.bool)), "integers"),
+        ([(torch.ones(2), 0), (torch.ones(3), 0)], "one shape"),
+    ],
+)
+def test_bad_data_sets(dataset, message):
+    with pytest.raises(InputError, match=message):
+        list(batches_of(dataset))

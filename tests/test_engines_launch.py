@@ -15,10 +15,10 @@ import pytest
 
 from flower_ota.engines import bundle, processes
 from flower_ota.engines import launch as launch_module
-from flower_ota.engines._testing import supernode_pid
 from flower_ota.engines.environment import offline_environment
 from flower_ota.engines.launch import launch
 from flower_ota.errors import InputError, RunError
+from tests.flower_processes import supernode_pid
 
 APPS = {"server_app": "tiny:server", "client_app": "tiny:client"}
 AWKWARD = 'a "b" \'c\' \\n C:\\d ε=5 🌸\r\n\t{"e": [1, null]} # \x00'

@@ -55,11 +55,9 @@ def _rows(settings: Settings, found: Mapping[str, Any]) -> Iterator[tuple[str, s
     if settings.gradient_bound in ("pilot", "paper"):
         yield (
             "Assumes",
-            (
-                f"Mean gradients of norm G = {found['gradient_bound']:.4g}; the run measures G as it "
-                "goes. Were they as large as the clip, privacy would be free in "
-                f"{found['free_probability_at_most']:.1%} of the draws. --gradient-bound tries others."
-            ),
+            f"Mean gradients of norm G = {found['gradient_bound']:.4g}; the run measures G as it "
+            "goes. Were they as large as the clip, privacy would be free in "
+            f"{found['free_probability_at_most']:.1%} of the draws. --gradient-bound tries others.",
         )
     if found["warning"]:
         yield "Warning", found["warning"]

@@ -79,10 +79,9 @@ class Link:
 
     def alignment(self, spend: np.ndarray, artificial: ArrayLike = 0.0) -> np.ndarray:
         """Return the largest c that costs at most `spend`: infinite if σ alone is enough."""
-        spend = spend * ROUND_DOWN
-        room = np.maximum(self._leak - spend * self._cover(artificial), 0)
-        with np.errstate(divide="ignore"):
-            return np.sqrt(spend * self.noise_power / room)
+        with np.errstate(divide="ignore", over="ignore"):
+            room = self._leak / (spend * ROUND_DOWN) - self._cover(artificial)
+            return np.sqrt(self.noise_power / np.maximum(room, 0))
 
     def energy(self, loads: np.ndarray, sigma: ArrayLike = 0.0) -> np.ndarray:
         """Return E‖x‖² before scaling, for signals of norm `loads` (the paper's D·G)."""

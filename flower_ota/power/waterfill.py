@@ -26,5 +26,8 @@ def waterfill(caps: np.ndarray, log_weights: np.ndarray, budget: ArrayLike) -> n
         rest = np.logaddexp.accumulate(weights[..., ::-1], axis=-1)[..., ::-1]
         levels = np.log(np.fmax(budget - before, 0)) - rest
         spends = np.minimum(caps, np.exp(levels.max(axis=-1, keepdims=True) + log_weights))
-        spends *= np.fmin(budget / spends.sum(axis=-1, keepdims=True), 1)  # rounding only
+        # Take any excess from rounding out of the rounds that are below their caps.
+        below = np.where(spends < caps, spends, 0.0)
+        excess = np.fmax(spends.sum(axis=-1, keepdims=True) - budget, 0)
+        spends -= below * np.fmin(excess / below.sum(axis=-1, keepdims=True), 1)
     return np.where(filled[..., -1:] <= budget, caps, spends)

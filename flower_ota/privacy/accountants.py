@@ -57,11 +57,12 @@ def epsilon_of(spend: float, delta: float, accountant: str = "exact") -> float:
         return max(spend, 0.0)
     tail_bound = (spend + 2 * _tail_point(delta) * math.sqrt(spend)) * (1 + _MARGIN)
     m = math.sqrt(2 * spend)
-    if accountant == "paper" or spend > 1e12:  # the two agree to nine digits out there
+    if accountant == "paper" or spend > 1e12:  # out there the two differ by millionths
         return tail_bound
     if _log_delta(0, m) <= math.log(delta):
         return 0.0
-    return _last_safe(lambda epsilon: _log_delta(epsilon, m) - math.log(delta), tail_bound, 0.5)
+    found = _last_safe(lambda epsilon: _log_delta(epsilon, m) - math.log(delta), tail_bound, 0.5)
+    return found * (1 + _MARGIN)
 
 
 def _check(delta: float, accountant: str) -> None:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sized
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from flower_ota.errors import InputError
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
 from flower_ota.tasks import ridge
-from flower_ota.tasks.images import load_images
+from flower_ota.tasks.images import CLASSES, load_images
 from flower_ota.tasks.models import build_model
 from flower_ota.tasks.split import split
 from flower_ota.tasks.task import Task, score
@@ -106,10 +106,18 @@ def _images(settings: Settings) -> Task:
             inputs = scattering_features(inputs)
         return TensorDataset(inputs, torch.tensor(labels))
 
-    name = "linear" if settings.model == "scattering" else settings.model
-    shape = dataset(images[:1], labels[:1]).tensors[0].shape[1:]
+    shape = tuple(dataset(images[:1], labels[:1]).tensors[0].shape[1:])
+
+    def model_fn() -> nn.Module:
+        if settings.model != "scattering":
+            return build_model(settings.model, shape)
+        # Beside features of unit length, a bias would take half of each clipped gradient.
+        layer = nn.Linear(shape[0], CLASSES, bias=False)
+        nn.init.zeros_(layer.weight)
+        return layer
+
     return Task(
-        model_fn=partial(build_model, name, tuple(shape)),
+        model_fn=model_fn,
         data=lambda device: dataset(images[rows[device]], labels[rows[device]]),
         loss_fn=nn.CrossEntropyLoss(reduction="none"),
         test_data=dataset(*held_out),

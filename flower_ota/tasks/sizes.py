@@ -7,8 +7,8 @@ from flower_ota.settings import Settings
 from flower_ota.tasks import ridge
 from flower_ota.tasks.split import split
 
-_GREY = {"linear": 7_850, "mlp": 101_770, "cnn": 26_010, "scattering": 39_700}
-_COLOUR = {"linear": 30_730, "mlp": 394_634, "cnn": 37_274, "scattering": 155_530}
+_GREY = {"linear": 7_850, "mlp": 101_770, "cnn": 26_010, "scattering": 39_690}
+_COLOUR = {"linear": 30_730, "mlp": 394_634, "cnn": 37_274, "scattering": 155_520}
 IMAGE_TASKS = {
     "mnist": (60_000, _GREY),
     "fashion-mnist": (60_000, _GREY),

@@ -1,4 +1,4 @@
-"""Handles on Flower's processes for tests. Not public API."""
+"""Handles on Flower's processes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

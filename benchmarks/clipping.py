@@ -20,7 +20,7 @@ from flower_ota.device.clipping import clipped_gradient_sum
 from flower_ota.tasks.models import MODELS, build_model
 
 CLIP = 1.0
-CHUNKS = (32, 64, 128, 256, 512, 1024, 2048)
+CHUNKS = (64, 128, 256, 512, 1024, 2048)
 MAX_WRITTEN_OUT = 256 << 20  # bytes of per-sample gradients; larger chunks are not tried
 loss_fn = partial(F.cross_entropy, reduction="none")
 
@@ -168,7 +168,7 @@ def other_calls() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--samples", type=int, default=6000)
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "Full backward hook is firing")  # from Opacus

@@ -78,17 +78,20 @@ def _convolution(
             pads = [((s - 1) // 2, s // 2) if padding == "same" else (0, 0) for s in spans]
         else:
             pads = [(p, p) for p in each(padding)]
-        windows = widened(images)
+        pixels = widened(images)
         if any(map(any, pads)):
-            windows = F.pad(windows, [side for pad in reversed(pads) for side in pad])
+            pixels = F.pad(pixels, [side for pad in reversed(pads) for side in pad])
+        # Cut one sample's pixel numbers into patches. A gather by them beats a strided copy.
+        windows = torch.arange(pixels.numel() // samples, device=pixels.device)
+        windows = windows.view(-1, *pixels.shape[1:])
         for axis, (span, step, gap) in enumerate(
             zip(spans, each(stride), each(dilation), strict=True)
         ):
             windows = windows.unfold(2 + axis, span, step)[..., ::gap]
-        # (images, channels, *positions, *kernel) to (samples × groups, positions, patch)
-        windows = windows.unflatten(1, (groups, ins)).unflatten(0, (samples, -1))
-        windows = windows.transpose(1, 2).movedim(3, 3 + axes)
-        patches = windows.reshape(samples * groups, -1, weight[0].numel())
+        # (images, channels, *positions, *kernel) to (groups, images, *positions, ins, *kernel)
+        order = windows.unflatten(1, (groups, ins)).transpose(0, 1).movedim(2, 2 + axes).flatten()
+        patches = pixels.reshape(samples, -1).gather(1, order.expand(samples, -1))
+        patches = patches.view(samples * groups, -1, weight[0].numel())
         grads = grads.reshape(samples, -1, groups, outs // groups, output.shape[2:].numel())
         grads = grads.permute(0, 2, 1, 4, 3).reshape(samples * groups, -1, outs // groups)
         if groups == 1:

@@ -103,10 +103,7 @@ class EdgeServer:
             y = self.radio.uplink(self._transmit(outcome, members, model, signals), noise)
             y *= ratio(1.0, plan.alignment[..., group, None])
             estimate = y[..., : link.dimension]
-            if link.pilot:
-                norms[..., group] = y[..., -1] / link.pilot
-            elif self._method.gradient_bound == "paper":
-                norms[..., group] = np.linalg.norm(estimate, axis=-1)
+            norms[..., group] = self._reported_norm(y, outcome.variance[..., group])
             total = estimate if total is None else np.add(total, estimate, out=total)
 
         if total is not None:
@@ -114,7 +111,7 @@ class EdgeServer:
             total *= ratio(1.0, heard)
             noise_norm = outcome.noise_std[..., None] * np.sqrt(link.dimension)
             model = self.optimizer.step(model, total, noise_norm, heard > 0)
-            self._update_bounds(norms, outcome)
+            self._update_bounds(norms, outcome.samples)
         self.totals["energy"] += outcome.power
         self.totals["realised"] += self._realised(outcome) if link.noise_power else plan.charged
         return model, outcome
@@ -141,18 +138,27 @@ class EdgeServer:
                 x += (scale[..., k] * sigma[..., k])[..., None] * own
             yield gains[..., k], x
 
-    def _update_bounds(self, norms: np.ndarray, outcome: Outcome) -> None:
-        """Estimate G from the norm that each group's signal reported, where it was heard."""
+    def _reported_norm(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray | float:
+        """Estimate the sum of a group's signal norms, on the high side, from y/c."""
+        link, norm = self.link, np.inf
+        if self._method.gradient_bound == "paper" or (link.pilot and not link.shared):
+            # Right for a device alone in its block. In a shared one, signals can cancel.
+            norm = np.linalg.norm(y[..., : link.dimension], axis=-1)
+        if link.pilot:
+            norm = np.minimum(norm, (np.maximum(y[..., -1], 0) + np.sqrt(variance)) / link.pilot)
+        return norm
+
+    def _update_bounds(self, norms: np.ndarray, samples: np.ndarray) -> None:
+        """Set G from the reported norms, for the groups that were heard."""
         method, link = self._method, self.link
         if link.pilot:
             # Devices differ and gradients change, so leave room: more where power is plentiful.
             snr = np.asarray(link.power) / (link.dimension * link.noise_power)
-            norms = np.maximum(norms, 0) + np.sqrt(outcome.variance) / link.pilot
-            norms = norms * np.maximum(1.2, np.sqrt(snr) / 10)
+            norms = norms * np.maximum(1.2, np.sqrt(snr) / 100)
         elif method.gradient_bound != "paper":
             return
-        bounds = np.clip(ratio(norms, outcome.samples), 1e-9 * method.clip, method.clip)
-        self.bounds = np.where(outcome.samples > 0, bounds, self.bounds)
+        bounds = np.clip(ratio(norms, samples), 1e-9 * method.clip, method.clip)
+        self.bounds = np.where(samples > 0, bounds, self.bounds)
 
     def _realised(self, outcome: Outcome) -> np.ndarray:
         """Return each device's spend at the true gains, which the radios do not know."""

@@ -44,8 +44,12 @@ class Optimizer:
         method, old = self._method, self.state
         if method.regularization and method.regularizer_at == "server":
             gradient += 2 * method.regularization * weights
+        rate: np.ndarray | float = self.learning_rate
         if self.noise_aware:
-            gradient /= np.hypot(1, noise / (_TOLERATED_NOISE * method.clip))
+            trust = 1 / np.hypot(1, noise / (_TOLERATED_NOISE * method.clip))
+            gradient *= trust
+            if self._adam:  # which would otherwise scale the gradient back up
+                rate = rate * trust
         new = {}
         if self.momentum or self._adam:
             new["velocity"] = self.momentum * old.get("velocity", 0.0) + gradient
@@ -57,7 +61,7 @@ class Optimizer:
             gradient = mean / (np.sqrt(square) + 1e-8 * method.clip)
         elif self.momentum:
             gradient += self.momentum * new["velocity"]
-        gradient *= -self.learning_rate
+        gradient *= -rate
         moved = np.add(gradient, weights, out=gradient)
         if method.radius is not None:
             norm = np.linalg.norm(moved, axis=-1, keepdims=True)

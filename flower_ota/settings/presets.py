@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-# Chosen on validation data; docs/results.md says how. The step is `step`/clip, so that it follows
-# a clip of the user's own.
-_TUNED: dict[str, dict[str, Any]] = {
-    "ridge": {"clip": 3.0, "learning_rate": 0.5, "momentum": 0.0},
-    "linear": {"clip": 1.0, "step": 4.0, "momentum": 0.9},
-    "mlp": {"clip": 1.0, "step": 2.0, "momentum": 0.9},
-    "cnn": {"clip": 1.0, "step": 1.0, "momentum": 0.9},
-    "scattering": {"clip": 0.1, "step": 40.0, "momentum": 0.9},
+from flower_ota.settings.declaration import Settings
+
+# Chosen on validation data; docs/results.md says how. Each model has its clip, and the learning
+# rate and momentum of each optimiser, its default first. For images, sgd's rate is over the clip.
+TUNED: dict[str, tuple[float, dict[str, tuple[float, float]]]] = {
+    "ridge": (3.0, {"sgd": (0.5, 0.0), "adam": (0.2, 0.5)}),
+    "linear": (1.0, {"adam": (0.1, 0.8), "sgd": (16.0, 0.8)}),
+    "mlp": (1.0, {"adam": (0.02, 0.8), "sgd": (4.0, 0.8)}),
+    "cnn": (1.0, {"adam": (0.02, 0.8), "sgd": (2.0, 0.8)}),
+    "scattering": (0.1, {"sgd": (50.0, 0.9), "adam": (0.3, 0.8)}),
 }
 RIDGE_REGULARIZATION = 5e-5
 
@@ -67,9 +69,18 @@ def task_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
         return defaults | _PAPER_IMAGES
     if ":" in task or given.get("unit") == "device":
         return defaults
-    tuned = dict(_TUNED["ridge" if task == "ridge" else given.get("model", "linear")])
-    if given.get("optimizer") == "adam":
-        return defaults | {"clip": tuned["clip"]}
-    if "step" in tuned:
-        tuned["learning_rate"] = tuned.pop("step") / given.get("clip", tuned["clip"])
+    clip, steps = TUNED["ridge" if task == "ridge" else given.get("model", "linear")]
+    optimizer = given.get("optimizer", next(iter(steps)))
+    rate, momentum = steps[optimizer]
+    if optimizer == "sgd" and task == "ridge":
+        # A clipped step is short, so a run of few rounds needs longer ones to arrive at all.
+        rounds = max(_rounds(given), 1)
+        clip, rate = max(clip, 60 / rounds), max(rate, min(12 / rounds, 1.0))
+    elif optimizer == "sgd":
+        rate /= given.get("clip", clip)
+    tuned = {"clip": clip, "optimizer": optimizer, "learning_rate": rate, "momentum": momentum}
     return defaults | tuned | {"noise_aware": True}
+
+
+def _rounds(given: Mapping[str, Any]) -> int:
+    return Settings.model_construct(**given).rounds

@@ -148,7 +148,7 @@ class _Game:
                 + link.group_sum((plan.alignment * plan.weights) ** 2) * plan.sigma**2
             )
             amplitude = plan.alignment[:, group] * plan.weights[:, device]
-            evidence += amplitude * residual[:, group] / noise[:, group]
+            evidence += amplitude * residual[:, group] / np.maximum(noise[:, group], 1e-9)
             if index >= settings.rounds - _WATCHED_ROUNDS:
                 blocks = sorted({group, (group + 1) % residual.shape[-1]})
                 watched.extend(residual[:, blocks].T)

@@ -15,7 +15,14 @@ from torch.nn.utils import parametrizations
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
-from flower_ota.device.clipping import check_model, clipped_gradient_sum, fast, general, total
+from flower_ota.device.clipping import (
+    check_model,
+    clipped_gradient_sum,
+    fast,
+    general,
+    layers,
+    total,
+)
 from flower_ota.errors import InputError
 from flower_ota.tasks.models import build_model
 
@@ -107,14 +114,14 @@ def architectures(draw):
         return draw(st.sampled_from(options))
 
     torch.manual_seed(draw(st.integers(0, 999)))
-    count, layers = pick(5, 1, 4), []
+    count, stack = pick(5, 1, 4), []
     shape = pick((4, 7, 6), (4, 9), (4,), (2, 5, 8), (3, 40))
     inputs = x = torch.randn(count, *shape)
     if len(shape) < 3 and pick(False, True):
         inputs = torch.randint(5, (count, *shape))
         options = {"scale_grad_by_freq": True} if pick(False, True) else {"sparse": pick(0, 1) == 1}
-        layers.append(nn.Embedding(5, 4, padding_idx=pick(None, 0, -2), **options))
-        x = layers[0](inputs)
+        stack.append(nn.Embedding(5, 4, padding_idx=pick(None, 0, -2), **options))
+        x = stack[0](inputs)
     for _ in range(draw(st.integers(1, 5))):
         kind, bias = pick("conv", "linear", "layer", "group", "twice", "pool"), pick(True, False)
         axes, channels, width = x.ndim - 2, x.shape[1], x.shape[-1]
@@ -139,9 +146,9 @@ def architectures(draw):
             layer = pick(nn.MaxPool2d, nn.AvgPool2d)(2, 1, 1)
         else:
             layer = nn.Linear(width, pick(4, 1, 40), bias)
-        layers += [layer, pick(nn.Tanh(), nn.LeakyReLU(inplace=True), nn.Identity())]
+        stack += [layer, pick(nn.Tanh(), nn.LeakyReLU(inplace=True), nn.Identity())]
         x = layer(x)
-    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(x[0].numel(), 2))
+    model = nn.Sequential(*stack, nn.Flatten(), nn.Linear(x[0].numel(), 2))
     for parameter in list(model.parameters())[:-1]:
         parameter.data += 0.3 * torch.randn_like(parameter)
         parameter.requires_grad_(pick(True, True, True, False))
@@ -155,6 +162,7 @@ def test_generated_models_are_exact_on_the_fast_path(case, chunk_bytes):
     with pytest.MonkeyPatch.context() as patch:
         only(patch, fast.FastPath)
         patch.setattr(fast, "_CHUNK_BYTES", chunk_bytes)
+        patch.setattr(layers, "_PATCH_BYTES", 20_000)
         assert_exact(*case)
 
 
@@ -242,6 +250,9 @@ FAST = {
         a=nn.Conv1d(2, 4, 2, groups=2),
         b=nn.GroupNorm(2, 4),
     ),
+    "wide convolution": lambda: Net(
+        lambda m, x: m.b(m.a(x.repeat(1, 4, 1))), a=nn.Conv1d(4 * N, 32, 4), b=nn.Conv1d(32, 2, 3)
+    ),
     "unbatched convolution": lambda: Net(lambda m, x: m.a(x[0]), a=nn.Conv1d(N, 3, 2)),
     "BatchNorm, frozen": lambda: nn.Sequential(
         nn.Linear(N, N), nn.BatchNorm1d(N).eval().requires_grad_(False)
@@ -305,6 +316,18 @@ def test_built_in_models_take_the_fast_path(name, monkeypatch):
     model = build_model(name, (1, 28, 28)).float()
     inputs, targets = torch.randn(9, 1, 28, 28).float(), torch.arange(9)
     assert_exact(model, inputs, targets, cross_entropy, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_large_batch_into_few_outputs(threads, bias):
+    torch.set_num_threads(threads)
+    model, inputs = nn.Linear(256, 3, bias).float(), torch.randn(1200, 256).float()
+    inputs[900, 5] = math.nan
+    targets = torch.randint(3, (1200,))
+    result = clipped_gradient_sum(model, cross_entropy, [(inputs, targets)], 10.0)
+    expected = clipped_gradient_sum(model.double(), cross_entropy, [(inputs, targets)], 10.0)
+    torch.testing.assert_close(result, expected, rtol=0, atol=1e-3, check_dtype=False)
 
 
 LOSSES = {

@@ -14,7 +14,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from flower_ota.device.clipping.job import Unsupported, widened
-from flower_ota.device.clipping.terms import Dense, Lookup, Term, outer_products
+from flower_ota.device.clipping.terms import Dense, Lookup, Term, outer_products, stays_factored
+
+_PATCH_BYTES = 2 << 20  # of convolution patches at a time, so that they stay in cache
 
 
 class Result(NamedTuple):
@@ -31,19 +33,27 @@ def _summed(grads: Tensor) -> Term:
     return Dense(grads if grads.shape[1] == 1 else grads.sum(1))
 
 
+def _product(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """F.linear, in the form that is fastest on a CPU when a large input meets few outputs."""
+    (count, ins), outs = rows.shape, weight.shape[0]
+    large = outs <= 16 and ins >= 256 and count >= 512 and not rows.requires_grad
+    if not (large and rows.is_cpu and rows.dtype == torch.float32):
+        return F.linear(rows, weight, bias)
+    if torch.get_num_threads() == 1:
+        product = weight @ rows.T if bias is None else torch.addmm(bias[:, None], weight, rows.T)
+        return product.T.contiguous()
+    image = rows.view(1, count, 1, ins).permute(0, 3, 1, 2)  # oneDNN does this as it lies
+    return F.conv2d(image, weight[:, :, None, None], bias).view(outs, count).T.contiguous()
+
+
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Result:
     outs, ins = weight.shape
     samples, *inner, features = input.shape
     if features != ins or (bias is not None and bias.shape != (outs,)):
         raise Unsupported
     rows = input.reshape(-1, ins)
-    if outs <= 16 and ins >= 256 and rows.is_cpu:  # BLAS is faster with the narrow side first
-        output = weight @ rows.T if bias is None else torch.addmm(bias[:, None], weight, rows.T)
-        output = output.T.contiguous()
-    else:
-        output = F.linear(rows, weight, bias)
     return Result(
-        output,
+        _product(rows, weight, bias),
         (samples, *inner, outs),
         lambda g: outer_products(
             g.reshape(samples, -1, outs), widened(rows).view(samples, -1, ins)
@@ -90,13 +100,24 @@ def _convolution(
             windows = windows.unfold(2 + axis, span, step)[..., ::gap]
         # (images, channels, *positions, *kernel) to (groups, images, *positions, ins, *kernel)
         order = windows.unflatten(1, (groups, ins)).transpose(0, 1).movedim(2, 2 + axes).flatten()
-        patches = pixels.reshape(samples, -1).gather(1, order.expand(samples, -1))
-        patches = patches.view(samples * groups, -1, weight[0].numel())
+        pixels, size = pixels.reshape(samples, -1), weight[0].numel()
         grads = grads.reshape(samples, -1, groups, outs // groups, output.shape[2:].numel())
-        grads = grads.permute(0, 2, 1, 4, 3).reshape(samples * groups, -1, outs // groups)
-        if groups == 1:
-            return outer_products(grads, patches)
-        return Dense((grads.mT @ patches).view(samples, -1))
+        grads = grads.permute(0, 2, 3, 1, 4).flatten(3)  # (samples, groups, outs, positions)
+
+        def patches(part: Tensor) -> Tensor:
+            return part.gather(1, order.expand(len(part), -1)).view(len(part), groups, -1, size)
+
+        if groups == 1 and stays_factored(grads.shape[3], size, outs):
+            return outer_products(grads[:, 0].mT, patches(pixels)[:, 0])
+        dense = grads.new_empty(*grads.shape[:3], size)
+        step = (
+            max(1, _PATCH_BYTES // (len(order) * pixels.element_size()))
+            if dense.is_cpu
+            else samples
+        )
+        for part, g, out in zip(*(t.split(step) for t in (pixels, grads, dense)), strict=True):
+            torch.matmul(g, patches(part), out=out)
+        return Dense(dense)
 
     return Result(
         output,

@@ -36,8 +36,15 @@ def _max_pool(input: Tensor, *args: Any, **options: Any) -> Tensor | None:
     """The CPU kernel is vectorised only if the channels come last in memory."""
     if input.ndim != 5 or input.shape[2] < 8 or not (input.is_cpu and input.is_contiguous()):
         return None
-    images = input.flatten(0, 1).contiguous(memory_format=torch.channels_last)
-    return F.max_pool2d(images, *args, **options).contiguous().unflatten(0, input.shape[:2])
+    images = _channels_last(input.flatten(0, 1))
+    pooled = F.max_pool2d(images, *args, **options)
+    if pooled.requires_grad:  # the backward kernel follows the layout of the gradient
+        pooled.register_hook(_channels_last)
+    return pooled.contiguous().unflatten(0, input.shape[:2])
+
+
+def _channels_last(images: Tensor) -> Tensor:
+    return images.contiguous(memory_format=torch.channels_last)
 
 
 def _attention(

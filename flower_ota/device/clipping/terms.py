@@ -137,13 +137,17 @@ def row_norms(rows: Tensor) -> Tensor:
 def outer_products(grads: Tensor, inputs: Tensor) -> Term:
     """Return the cheapest form of Σₜ gₜ aₜᵀ. The shapes are those of `OuterSum`."""
     _, positions, outs = grads.shape
-    ins = inputs.shape[2]
     if positions == 1:
         return Outer(grads.squeeze(1), inputs.squeeze(1))
-    small = positions <= _MAX_GRAM_POSITIONS and 2 * positions * (ins + outs) <= ins * outs
-    if small and _full_precision_products():
+    if stays_factored(positions, inputs.shape[2], outs):
         return OuterSum(grads, inputs)
     return Dense(grads.mT @ inputs)
+
+
+def stays_factored(positions: int, ins: int, outs: int) -> bool:
+    """Whether the norm of Σₜ gₜ aₜᵀ is best taken without writing the sum out."""
+    small = positions <= _MAX_GRAM_POSITIONS and 2 * positions * (ins + outs) <= ins * outs
+    return positions == 1 or (small and _full_precision_products())
 
 
 def _underflow(squares: Tensor, elements: int) -> Tensor:

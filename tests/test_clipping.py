@@ -60,7 +60,9 @@ def assert_exact(model, inputs, targets=None, loss_fn=squared, clip=None, tolera
     grads = list(single_gradients(model, loss_fn, inputs, targets))
     finite = [(g, norm(g)) for g in grads if math.isfinite(norm(g))]
     clip = clip or max(sorted(n for _, n in finite)[len(finite) // 2], 1e-3)
+    before = inputs.clone()
     result = clipped_gradient_sum(model, loss_fn, [(inputs, targets)], clip)
+    torch.testing.assert_close(inputs, before, rtol=0, atol=0, equal_nan=True)
     assert list(result) == list(grads[0])
     for name, value in result.items():
         expected = sum(g[name] * (clip / max(n, clip)) for g, n in finite)
@@ -231,6 +233,7 @@ FAST = {
     "subclass": lambda: Doubling(N, N),
     "in place": lambda: Net(lambda m, x: m.b(F.relu(m.a(x), inplace=True)).mul_(3)),
     "in place on the input": lambda: Net(lambda m, x: m.a(x.mul_(2))),
+    "in place first": lambda: nn.Sequential(nn.ReLU(True), nn.Flatten(), nn.Linear(N * N, 2)),
     "residual": lambda: Net(lambda m, x: m.b(x + F.relu(m.a(x))).view(x.size(0), -1)),
     "batch mean": lambda: Net(lambda m, x: m.b(m.a(x) - m.a(x).mean(0) / 2)),
     "batch softmax": lambda: Net(lambda m, x: m.b(m.a(x).softmax(0) * x)),

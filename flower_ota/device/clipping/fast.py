@@ -4,7 +4,7 @@ The layers' inputs and output gradients give each sample's norm, and then the we
 """
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
 from flower_ota.device.clipping.job import Job, Unsupported, widened
@@ -12,6 +12,7 @@ from flower_ota.device.clipping.tape import Tape
 from flower_ota.device.clipping.terms import Dense, Term
 
 _CHUNK_BYTES = 32 << 20
+_PERCEPTRON = (nn.Sequential, nn.Flatten, nn.Linear, nn.Tanh, nn.ReLU)
 _MAX_ERROR = 512  # of a squared norm, in units of eps; beyond it a sample takes the general path
 
 
@@ -20,8 +21,8 @@ class FastPath:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._sample_bytes = 0
-        self._copy = True  # until a pass has shown that the model does not write to its data
+        self._sample_bytes = _perceptron_bytes(job)
+        self._copy = not self._sample_bytes  # until it is known that the model spares its inputs
 
     def chunk_size(self, guess: int) -> int:
         """Return the samples to take next, given a cautious guess of the bytes of one."""
@@ -51,11 +52,11 @@ class FastPath:
 
     def _terms(self, inputs: Tensor, targets: Tensor) -> dict[str, Term]:
         job, tape = self.job, Tape(self.job)
-        if self._copy or inputs.is_inference() or targets.is_inference():
-            inputs, targets = inputs.clone(), targets.clone()
-        versions = inputs._version, targets._version
-        losses = tape.losses(inputs, targets)
-        self._copy = versions != (inputs._version, targets._version)
+        if self._copy or inputs.is_inference():
+            inputs = inputs.clone()
+        version = inputs._version
+        losses = tape.losses(inputs, targets.clone())
+        self._copy = inputs._version != version
         job.activation_bytes = tape.activation_bytes
         if not losses.requires_grad:
             raise Unsupported
@@ -89,6 +90,28 @@ def has_backward_hooks(job: Job) -> bool:
         or any(m._backward_hooks or m._backward_pre_hooks for m in job.modules)
         or any(p._backward_hooks for p in job.params.values())
     )
+
+
+def _perceptron_bytes(job: Job) -> int:
+    """Return the bytes that a sample needs in a plain stack of Linear layers, or else 0.
+
+    These models are so quick that a small first chunk, to measure them, would show in the time.
+    """
+    layers = [layer for _, layer in job.model.named_modules(remove_duplicate=False)]
+    if any(
+        type(m) not in _PERCEPTRON
+        or m._forward_pre_hooks
+        or m._forward_hooks
+        or vars(m).get("inplace")
+        for m in layers
+    ):
+        return 0
+    weights = [layer.weight for layer in layers if isinstance(layer, nn.Linear)]
+    if not weights or len(set(map(id, weights))) < len(weights):
+        return 0
+    if job.sample_shape is None or job.sample_shape.numel() != weights[0].shape[1]:
+        return 0
+    return (weights[0].shape[1] + 3 * sum(w.shape[0] for w in weights)) * weights[0].element_size()
 
 
 def _total(tensors: list[Tensor]) -> Tensor:

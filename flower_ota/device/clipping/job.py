@@ -31,6 +31,7 @@ class Job:
             self.modules += loss_fn.modules()
         self.snapshot = Snapshot(self.modules)
         self.sums: dict[str, Tensor] = {}
+        self.sample_shape: torch.Size | None = None  # of the current batch
         self.activation_bytes = 0  # of one sample; 0 until a pass has measured it
         self.squeezed_loss = False
 

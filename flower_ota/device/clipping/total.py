@@ -74,11 +74,12 @@ def clipped_gradient_sum(
         # Autocast would also lower the precision of the norms.
         autocast = torch.is_autocast_enabled(device)
         with torch.autocast(device, enabled=False) if autocast else nullcontext():
-            shape, paths = None, []
+            paths: list[Path] = []
             for batch in batches:
                 inputs, targets = _checked(batch)
-                if inputs.shape[1:] != shape:  # what the paths have learnt holds for one shape
-                    shape, paths = inputs.shape[1:], _paths(job)
+                if inputs.shape[1:] != job.sample_shape:  # what paths learn holds for one shape
+                    job.sample_shape = inputs.shape[1:]
+                    paths = _paths(job)
                 _add(job, paths, inputs, targets)
         return job.result()
 

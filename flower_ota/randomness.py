@@ -60,11 +60,11 @@ class Randomness:
         return np.random.default_rng(np.random.SeedSequence(self.public_seed, spawn_key=key))
 
     def normal(self, stream: Stream, *index: int, size: int) -> np.ndarray:
-        """Draw standard normal numbers of shape (*shape, size). Do not write to the result."""
+        """Draw standard normal numbers of shape (*shape, size)."""
         return self._draw("standard_normal", stream, index, size)
 
     def uniform(self, stream: Stream, *index: int, size: int) -> np.ndarray:
-        """Draw numbers in [0, 1) of shape (*shape, size). Do not write to the result."""
+        """Draw numbers in [0, 1) of shape (*shape, size)."""
         return self._draw("random", stream, index, size)
 
     def _draw(self, law: str, stream: Stream, index: tuple[int, ...], size: int) -> np.ndarray:
@@ -75,7 +75,7 @@ class SeededTrials(Randomness):
     """A batch in which trial i draws what `Randomness(seeds[i])` draws.
 
     Seeding one generator per trial dominates the cost, so draws are kept for the next scheme, up
-    to a bound on memory.
+    to a bound on memory. They are read-only.
     """
 
     _KEEP_BYTES = 256 << 20

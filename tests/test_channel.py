@@ -97,7 +97,9 @@ vectors = arrays(float, 3, elements=st.floats(-100, 100))
 
 @given(vectors, vectors, st.floats(0, 50), st.sampled_from([0, 0.1, 1]))
 def test_encoding_bounds_both_power_and_sensitivity(a, b, radius, pilot):
-    x, y = (encode(s, radius=np.array(radius), scale=np.array(1.0), pilot=pilot) for s in (a, b))
+    x, y = (
+        encode(s.copy(), radius=np.array(radius), scale=np.array(1.0), pilot=pilot) for s in (a, b)
+    )
     stretch = np.hypot(1, pilot)
     assert np.linalg.norm(x) <= stretch * radius + 1e-12
     assert np.linalg.norm(x - y) <= stretch * np.linalg.norm(a - b) + 1e-12

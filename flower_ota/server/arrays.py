@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from flower_ota.channel.uplink import squared_norm
 from flower_ota.errors import InputError
 
 Arrays = Mapping[str, np.ndarray]
@@ -81,13 +82,13 @@ class Layout:
             (array := arrays.get(name)) is not None
             and array.shape == self._shapes[name]
             and array.dtype.kind in "fiu"
-            and np.isfinite(array).all()
+            and _finite(array)
             for name in self._places
         )
 
-    def flatten(self, arrays: Arrays, out: np.ndarray | None = None) -> np.ndarray:
-        """Return the transmitted arrays as one float64 vector."""
-        vector = np.empty(self.dimension) if out is None else out
+    def flatten(self, arrays: Arrays) -> np.ndarray:
+        """Return the transmitted arrays as one new float64 vector."""
+        vector = np.empty(self.dimension)
         for name, place in self._places.items():
             vector[place] = arrays[name].reshape(-1)
         return vector
@@ -104,6 +105,12 @@ class Layout:
                 # Noise can push a variance to or below zero. Its last value is the best guess.
                 result[name] = np.where(new > 0, new, old) if name in self._variances else new
         return result
+
+
+def _finite(array: np.ndarray) -> bool:
+    """A finite sum of squares is the quicker test, and settles it unless it overflows."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(squared_norm(array.reshape(-1))) or np.isfinite(array).all())
 
 
 def _variances(arrays: Arrays) -> set[str]:

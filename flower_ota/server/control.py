@@ -12,9 +12,6 @@ from flower_ota.randomness import Randomness, Stream
 from flower_ota.server.radio import Radio
 from flower_ota.settings import Method
 
-_SPREAD = 0.1
-"""Automatic truncation takes a device's mean gradient to lie √_SPREAD·G from the global one."""
-
 
 def terms_of(method: Method) -> Terms:
     """Return the promise that a run with these settings makes."""
@@ -237,7 +234,8 @@ class PowerControl:
         alignment = np.minimum(link.reach(gains, loads), link.alignment(even)) / self._weights
         with np.errstate(divide="ignore", over="ignore"):
             noise = link.dimension * link.noise_power / alignment**2
-        spread = _SPREAD * np.mean((loads / np.maximum(self.sizes, 1)) ** 2, -1, keepdims=True)
+        # Unknown, so take the worst: local gradients that point every which way.
+        spread = np.mean((loads / np.maximum(self.sizes, 1)) ** 2, -1, keepdims=True)
         return selection.truncate(members, noise, self.sizes * self._weights, spread, link.shared)
 
     def _ask(self, outlook: Outlook) -> np.ndarray:

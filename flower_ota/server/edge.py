@@ -1,6 +1,7 @@
 """The edge server's round, for one run or for a batch of trials. It knows nothing of Flower."""
 
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from flower_ota.server.control import Outcome, Plan, PowerControl, ratio
 from flower_ota.server.optimizer import Optimizer
 from flower_ota.server.radio import Radio
 
+_DRAW_AHEAD = 100_000
+"""From this many entries, a round's noise is drawn in a thread while the devices compute."""
+
 Signals = Callable[[int], np.ndarray]
-"""Returns device k's signal, of shape (..., d). Only the uplink may call it."""
+"""Returns device k's signal, of shape (..., d). Only the uplink calls it, and may overwrite it."""
 
 
 class EdgeServer:
@@ -59,6 +63,7 @@ class EdgeServer:
             log_weights=self.optimizer.log_weights(rounds),
         )
         self.link = self.control.link
+        self._ahead: dict[int, Future[np.ndarray]] = {}
         shape = (*randomness.shape, len(sizes))
         first = method.clip if isinstance(method.gradient_bound, str) else method.gradient_bound
         self.bounds = np.full(shape, first)
@@ -85,6 +90,10 @@ class EdgeServer:
         plan = self.control.plan(index, self.bounds, available)
         self.totals["full_spend"] += plan.full_spend
         self.totals["held"] += plan.held
+        if self.link.shared and self.link.entries > _DRAW_AHEAD and plan.alignment.any():
+            pool = ThreadPoolExecutor(1)
+            self._ahead = {plan.serial: pool.submit(self._noise, plan.serial, 0)}
+            pool.shutdown(wait=False)
         return plan
 
     def receive(
@@ -97,9 +106,8 @@ class EdgeServer:
         total, norms = None, np.zeros_like(plan.alignment)
         for group in _any_trial(plan.alignment):
             members = _any_trial(plan.weights) if link.shared else [group]
-            noise = self.randomness.normal(Stream.NOISE, plan.serial, group, size=link.entries)
-            if link.noise_power != 1:
-                noise = noise * np.sqrt(link.noise_power)
+            ahead = self._ahead.pop(plan.serial, None)
+            noise = ahead.result() if ahead else self._noise(plan.serial, group)
             y = self.radio.uplink(self._transmit(outcome, members, model, signals), noise)
             y *= ratio(1.0, plan.alignment[..., group, None])
             estimate = y[..., : link.dimension]
@@ -115,6 +123,10 @@ class EdgeServer:
         self.totals["energy"] += outcome.power
         self.totals["realised"] += self._realised(outcome) if link.noise_power else plan.charged
         return model, outcome
+
+    def _noise(self, serial: int, group: int) -> np.ndarray:
+        noise = self.randomness.normal(Stream.NOISE, serial, group, size=self.link.entries)
+        return noise if self.link.noise_power == 1 else noise * np.sqrt(self.link.noise_power)
 
     def _transmit(
         self, outcome: Outcome, members: list[int], model: np.ndarray, signals: Signals

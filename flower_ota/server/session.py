@@ -145,13 +145,11 @@ class Session:
         layout, seats = self._layout, self._roster.seats
         heard = [node for node in senders if self._usable(node, replies.get(node))]
         sent = {seats[node]: replies[node].arrays for node in heard}
-        vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
+        vector = layout.flatten(self.model)
 
         def signal(seat: int) -> np.ndarray:
-            layout.flatten(sent[seat], out=buffer)
-            if self._method.unit == "device":
-                np.subtract(vector, buffer, out=buffer)
-            return buffer
+            own = layout.flatten(sent[seat])
+            return np.subtract(vector, own, out=own) if self._method.unit == "device" else own
 
         moved, outcome = self._edge.receive(plan, vector, signal, self._roster.mask(heard))
         if heard:

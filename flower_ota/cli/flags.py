@@ -16,6 +16,7 @@ SettingsFile = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 
+GROUPS = ("Task", "Privacy", "Radio", "Power control", "Learning", "Run")
 RUN_ONLY = ("out", "ledger", "engine", "wait_timeout", "round_timeout")
 """The settings that mean nothing to a command that starts no single run."""
 
@@ -25,6 +26,7 @@ def with_settings(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the settings as flags. It gets those that were used as the dict `flags`."""
     names = [name for name in Settings.model_fields if name not in without]
+    names.sort(key=lambda name: GROUPS.index(group_of(name)))
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
@@ -33,7 +35,7 @@ def with_settings(
             command(**arguments, flags=clean({k: v for k, v in given.items() if v is not None}))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "flags"]
-        parameters = [*own, *(_parameter(name, name in hidden) for name in _by_group(names))]
+        parameters = [*own, *(_parameter(name, name in hidden) for name in names)]
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapper.__annotations__ = {p.name: p.annotation for p in parameters}
         return wrapper
@@ -51,11 +53,6 @@ def group_of(name: str) -> str:
     extra = Settings.model_fields[name].json_schema_extra
     assert isinstance(extra, dict)
     return str(extra["group"])
-
-
-def _by_group(names: list[str]) -> list[str]:
-    order = ["Task", "Privacy", "Radio", "Power control", "Learning", "Run"]
-    return sorted(names, key=lambda name: order.index(group_of(name)))
 
 
 def _parameter(name: str, hidden: bool) -> inspect.Parameter:

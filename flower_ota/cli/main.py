@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from flower_ota.cli import audit, output, plan, report, run
+from flower_ota.cli import audit, output, plan, report, reproduce, run, sweep
 from flower_ota.errors import InputError, RunError
 
 app = typer.Typer(
@@ -15,7 +15,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (run.run, run.resume, plan.plan, report.report, audit.audit):
+for command in (
+    run.run,
+    run.resume,
+    plan.plan,
+    sweep.sweep,
+    reproduce.reproduce,
+    report.report,
+    audit.audit,
+):
     app.command()(command)
 
 

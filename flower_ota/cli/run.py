@@ -12,8 +12,7 @@ import typer
 from flower_ota.cli import output
 from flower_ota.cli.flags import Json, SettingsFile, gather, with_settings
 from flower_ota.settings import Settings, parse_settings
-
-_MOVABLE = ("data_dir", "engine", "ledger", "trace", "wait_timeout", "round_timeout")
+from flower_ota.settings.declaration import MOVABLE
 
 
 @with_settings()
@@ -25,7 +24,7 @@ def run(file: SettingsFile = None, json: Json = False, *, flags: dict[str, Any])
     _train(parse_settings(gather(file, flags)), json, resume=False)
 
 
-@with_settings(without=["out"], hidden=set(Settings.model_fields) - set(_MOVABLE))
+@with_settings(without=["out"], hidden=set(Settings.model_fields) - set(MOVABLE))
 def resume(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The run's --out folder.")],
     json: Json = False,

@@ -64,7 +64,7 @@ class FedOTA(FedAvg):
         resume: bool = False,
         fraction_fit: float = 1.0,
         fraction_evaluate: float = 1.0,
-        min_fit_clients: int = 1,
+        min_fit_clients: int | None = None,
         min_evaluate_clients: int = 2,
         min_available_clients: int = 2,
         evaluate_fn: Callable[[int, NDArrays, Config], tuple[float, Config] | None] | None = None,
@@ -83,14 +83,17 @@ class FedOTA(FedAvg):
                 "FedOTA needs initial_parameters=. Flower would otherwise fetch a client's model "
                 "past the channel, outside the guarantee."
             )
+        if min_fit_clients is not None:
+            settings.setdefault("min_train_nodes", min_fit_clients)
         self._options = Options.of(
-            {"fraction_train": fraction_fit, "min_train_nodes": min_fit_clients} | settings,
+            {"fraction_train": fraction_fit} | settings,
             min_nodes=min_available_clients,
             frozen=frozen,
             variances=variances,
             client_metrics=client_metrics,
             resume=resume,
         )
+        min_fit_clients = self._options.radio.method.min_train_nodes
         super().__init__(
             fraction_fit=fraction_fit,
             fraction_evaluate=fraction_evaluate,

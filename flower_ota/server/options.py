@@ -61,7 +61,7 @@ class Options:
         if options.get("resume") and not method.out:
             raise InputError("resume=True needs out=, the folder of the run.")
         radio = Radio.of(method, **own)
-        min_nodes = max(min_nodes, method.min_train_nodes, 1)
+        min_nodes = max(min_nodes, method.min_train_nodes * ("min_train_nodes" in settings), 1)
         for name in ("frozen", "variances"):
             patterns = options.get(name, ())
             options[name] = (patterns,) if isinstance(patterns, str | int) else tuple(patterns)

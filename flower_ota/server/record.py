@@ -10,14 +10,12 @@ import numpy as np
 from flower_ota.errors import InputError
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.server.arrays import Arrays
-from flower_ota.settings import Method, settings_text
+from flower_ota.settings import Method, flag, settings_text
+from flower_ota.settings.declaration import MOVABLE
 from flower_ota.settings.files import plain
 from flower_ota.storage import disk, folder
 from flower_ota.storage.folder import Checkpoint, RunFolder
 from flower_ota.storage.ledger_file import LedgerFile
-
-MOVABLE = ("data-dir", "engine", "ledger", "trace", "wait-timeout", "round-timeout")
-"""The settings that may change when a run is resumed."""
 
 _SCOPE = ("task", "devices", "partition", "alpha", "largest-share", "data-seed", "validation")
 
@@ -26,7 +24,7 @@ def check_unchanged(method: Method, checkpoint: Checkpoint) -> None:
     """Refuse to resume under other settings than the run started with."""
     before = checkpoint.facts["settings"]
     for key, value in plain(method).items():
-        if key not in MOVABLE and before.get(key, value) != value:
+        if key not in map(flag, MOVABLE) and before.get(key, value) != value:
             raise InputError(
                 f"the run in {method.out} started with {key} = {before[key]}, and cannot go on "
                 f"with {value}. Set it back, or start a new run."

@@ -23,6 +23,8 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Reference = Annotated[str, Field(pattern=r"^\w+(\.\w+)*:\w+$")]
 
 PER_DEVICE = ("epsilon", "snr_db", "kappa", "rho", "distances", "gradient_bound")
+MOVABLE = ("data_dir", "engine", "ledger", "trace", "wait_timeout", "round_timeout")
+"""The settings that may change when a run is resumed."""
 
 
 def setting(default: Any, group: str, description: str, **limits: Any) -> Any:
@@ -94,8 +96,8 @@ class Method(BaseModel):
         "Devices whose gain is below this sit the round out. auto chooses in each round.")
     fraction_train: Share = setting(1.0, "Power control",
         "The fraction of the devices sampled in each round. No amplification is claimed.")
-    min_train_nodes: int = setting(1, "Power control",
-        "The fewest devices sampled in a round.", ge=0, le=MAX_DEVICES)
+    min_train_nodes: int = setting(2, "Power control",
+        "The fewest devices sampled in a round, if there are that many.", ge=0, le=MAX_DEVICES)
 
     optimizer: Literal["sgd", "adam"] = setting("sgd", "Learning",
         "The server's optimiser.")
@@ -227,8 +229,6 @@ class Settings(Method):
             )
         if self.rounds * self.devices > MAX_GAINS:
             raise ValueError(f"rounds × devices may be at most {MAX_GAINS:,}. Lower one of them")
-        if self.min_train_nodes > self.devices:
-            raise ValueError(f"min-train-nodes must be at most devices ({self.devices})")
         if self.task != "ridge" and (self.from_data or self.preset == "paper-offline"):
             raise ValueError("from-data and the paper-offline preset need task = ridge")
         if self.radius is None and {"clip", "gradient-bound"} & set(self.from_data):

@@ -10,9 +10,9 @@ from flower_ota.settings.declaration import Settings
 TUNED: dict[str, tuple[float, dict[str, tuple[float, float]]]] = {
     "ridge": (3.0, {"sgd": (0.5, 0.0), "adam": (0.2, 0.5)}),
     "linear": (1.0, {"adam": (0.1, 0.8), "sgd": (16.0, 0.8)}),
-    "mlp": (1.0, {"adam": (0.02, 0.8), "sgd": (4.0, 0.8)}),
-    "cnn": (1.0, {"adam": (0.02, 0.8), "sgd": (2.0, 0.8)}),
-    "scattering": (0.1, {"sgd": (50.0, 0.9), "adam": (0.3, 0.8)}),
+    "mlp": (1.0, {"adam": (0.04, 0.8), "sgd": (4.0, 0.8)}),
+    "cnn": (1.0, {"adam": (0.01, 0.8), "sgd": (2.0, 0.8)}),
+    "scattering": (0.1, {"adam": (0.3, 0.8), "sgd": (50.0, 0.9)}),
 }
 RIDGE_REGULARIZATION = 5e-5
 

@@ -86,9 +86,9 @@ class Layout:
             for name in self._places
         )
 
-    def flatten(self, arrays: Arrays) -> np.ndarray:
-        """Return the transmitted arrays as one new float64 vector."""
-        vector = np.empty(self.dimension)
+    def flatten(self, arrays: Arrays, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the transmitted arrays as one float64 vector."""
+        vector = np.empty(self.dimension) if out is None else out
         for name, place in self._places.items():
             vector[place] = arrays[name].reshape(-1)
         return vector

@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from flower_ota.channel.uplink import encode
+from flower_ota.channel.uplink import analog_uplink, encode
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.server.control import Outcome, Plan, PowerControl, ratio
@@ -148,7 +148,8 @@ class EdgeServer:
                     Stream.ARTIFICIAL_NOISE, plan.serial, k, size=link.entries
                 )
                 x += (scale[..., k] * sigma[..., k])[..., None] * own
-            yield gains[..., k], x
+            # Signals may share one buffer, and an uplink of the user's own may hold on to them.
+            yield gains[..., k], x if self.radio.uplink is analog_uplink else x.copy()
 
     def _reported_norm(self, y: np.ndarray, variance: np.ndarray) -> np.ndarray | float:
         """Estimate the sum of a group's signal norms, on the high side, from y/c."""

@@ -145,10 +145,10 @@ class Session:
         layout, seats = self._layout, self._roster.seats
         heard = [node for node in senders if self._usable(node, replies.get(node))]
         sent = {seats[node]: replies[node].arrays for node in heard}
-        vector = layout.flatten(self.model)
+        vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
 
         def signal(seat: int) -> np.ndarray:
-            own = layout.flatten(sent[seat])
+            own = layout.flatten(sent[seat], out=buffer)
             return np.subtract(vector, own, out=own) if self._method.unit == "device" else own
 
         moved, outcome = self._edge.receive(plan, vector, signal, self._roster.mask(heard))

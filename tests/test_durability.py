@@ -84,6 +84,23 @@ def test_a_run_stopped_between_rounds_ends_as_if_it_had_not(given, cli, tmp_path
     assert cli_json(cli, "resume", "moved") == resumed | {"warning": None}
 
 
+def test_a_folder_of_format_1_opens_whole(cli):
+    """It was stopped after round 3 of 6. Never regenerate it: later releases have to read it."""
+    shutil.copytree(ROOT / "tests/data/run-format-1", "old")
+    before = read_metrics(Path("old"))
+    summary = cli_json(cli, "resume", "old")
+    assert read_metrics(Path("old"))[:4] == before
+    assert summary["epsilon_spent"] == pytest.approx(5)
+    assert summary["metrics"]["optimality_gap"] == pytest.approx(0.004338605, rel=1e-5)
+    assert cli("report", "old")[0] == 0
+
+
+def test_resuming_overwrites_no_file_of_the_users(tmp_path):
+    (tmp_path / "settings.toml").write_text("# mine")
+    with pytest.raises(InputError, match="already holds"):
+        start(FedOTA(unit="device", out=tmp_path, resume=True), weights_client(shifted), 2, ZERO, 1)
+
+
 def test_ctrl_c_waits_for_the_round_to_end(tmp_path):
     command = [sys.executable, "-m", "flower_ota", "run", "--blocks", "1000", "--out", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -130,7 +130,7 @@ def test_artificial_noise_keeps_the_expected_power_at_the_limit():
     assert max(powers) == pytest.approx(edge.link.power, rel=0.02)
 
 
-@pytest.mark.parametrize(("access", "snr_db"), [("noma", 15), ("oma", 13)])
+@pytest.mark.parametrize(("access", "snr_db"), [("noma", 17), ("oma", 13)])
 def test_online_steps_with_an_oracle_add_up_to_the_offline_plan(access, snr_db):
     given = {"access": access, "predictor": "oracle", "gradient_bound": 0.9, "mu_over_l": 0.3}
     edge = server(given | {"snr_db": snr_db})

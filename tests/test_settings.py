@@ -59,6 +59,12 @@ def test_anything_ambiguous_names_the_file_the_key_and_the_cause(text, message, 
         read_settings(tmp_path / "a.toml")
 
 
+def test_an_empty_file_does_not_silently_mean_the_default_epsilon(tmp_path):
+    (tmp_path / "a.toml").touch()
+    with pytest.raises(InputError, match="holds no settings"):
+        read_settings(tmp_path / "a.toml")
+
+
 def test_paths_in_a_file_are_relative_to_it(tmp_path):
     (tmp_path / "a.toml").write_text('data-dir = "images"')
     assert read_settings(tmp_path / "a.toml") == {"data_dir": tmp_path / "images"}

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,8 @@ class Record:
                 elif checkpoint := folder.read_checkpoint(method.out):
                     check_unchanged(method, checkpoint)
                     self.checkpoint = checkpoint
+                elif not _only_settings_of(method, method.out / folder.SETTINGS):
+                    folder.check_unused(method.out)
             facts = self.checkpoint.facts if self.checkpoint else {}
             self._run = facts.get("run", uuid.uuid4().hex)
             ledger.used = np.zeros_like(ledger.used)
@@ -97,3 +100,8 @@ class Record:
     def close(self) -> None:
         """Release the locks."""
         self._held.close()
+
+
+def _only_settings_of(method: Method, path: Path) -> bool:
+    """Tell whether `path` is this run's own, left by a crash before its first checkpoint."""
+    return path.exists() and path.read_bytes() == settings_text(method).encode()

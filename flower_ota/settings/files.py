@@ -20,6 +20,8 @@ def read_settings(path: Path) -> dict[str, Any]:
         given = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(path, error)) from None
+    if not given:
+        raise InputError(f"{path} holds no settings. Add some, or leave the file out.")
     version = given.pop("version", VERSION)
     if version != VERSION:
         raise InputError(

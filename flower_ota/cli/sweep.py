@@ -86,11 +86,15 @@ def _warning_once() -> Iterator[None]:
 def _table(found: Mapping[str, Any], columns: list[str]) -> Table:
     """Show the model's quality. The files have every metric."""
     rows = [row for row in found["rows"] if row["metric"] not in _COSTS] or found["rows"]
-    more = f"The first {_SHOWN_ROWS} of {len(rows):,} rows." if len(rows) > _SHOWN_ROWS else None
-    table = Table(box=box.SIMPLE, caption=more)
-    for heading in (*columns, "access", "power", "metric", "mean", "95% interval"):
+    headings = dict(zip(["x", *columns[1:]], columns, strict=False))
+    headings |= {key: key for key in ("access", "power", "metric")}
+    keys = [key for key in headings if len({row[key] for row in rows}) > 1]
+    caption = ", ".join(f"{name} = {rows[0][k]}" for k, name in headings.items() if k not in keys)
+    if len(rows) > _SHOWN_ROWS:
+        caption += f"\nThe first {_SHOWN_ROWS} of {len(rows):,} rows."
+    table = Table(box=box.SIMPLE, padding=(0, 1, 0, 0), caption=caption, caption_justify="left")
+    for heading in (*(headings[key] for key in keys), "mean", "95% interval"):
         table.add_column(heading, overflow="fold")
-    keys = [*["x"] * bool(columns), *columns[1:], "access", "power", "metric"]
     for row in rows[:_SHOWN_ROWS]:
         interval = f"{row['low']:.3g} to {row['high']:.3g}" if found["trials"] > 1 else "none"
         table.add_row(*(str(row[key]) for key in keys), f"{row['mean']:.3g}", interval)

@@ -25,6 +25,8 @@ MAX_CURVES = 24
 Curve = tuple[Value, ...]
 """Access, power and any further varied settings."""
 
+_ROUNDING = 1e-20
+"""The ideal channel reaches the optimum to rounding, which would flatten every other curve."""
 _LABELS = {
     "gap_bound": "Bound on the gap (F − F*) / F*",
     "optimality_gap": "Optimality gap (F − F*) / F*",
@@ -34,6 +36,7 @@ _LABELS = {
     "epsilon_spent": "ε spent",
     "energy": "Transmit energy (N0)",
     "privacy_was_free": "Privacy was free (fraction of trials)",
+    "": "Scheme",
     "epsilon": "Privacy level ε",
     "delta": "Privacy level δ",
     "snr-db": "Maximum SNR (dB)",
@@ -106,7 +109,7 @@ def draw(
 
     columns = min(len(panels), 2)
     lines, width = math.ceil(len(panels) / columns), 7.2 if columns > 1 else 4.8
-    fit = max(int(width / (0.6 + 0.06 * max(map(len, names)))), 1)
+    fit = max(int(width / (0.6 + 0.066 * max(map(len, names)))), 1)
     accesses = len({curve[0] for curve in styles})
     legend_columns = min(fit, 2 if accesses > 1 else 3)
     height = 3.0 * lines + 0.17 * math.ceil(len(names) / legend_columns) + 0.1
@@ -166,7 +169,8 @@ def _panel(
         at, mean, low, high = np.where(np.abs(points) < 1e100, points, np.nan).T
         if numeric:
             every = max(len(at) // 10, 1) if len(at) > 20 else 1
-            axes.fill_between(at, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            alpha = min(0.15, 0.9 / len(styles))
+            axes.fill_between(at, low, high, color=style["color"], alpha=alpha, linewidth=0)
             axes.plot(at, mean, markevery=(order * every // len(styles), every), **style)
         else:
             at += 0.6 * ((order + 0.5) / len(styles) - 0.5)
@@ -191,7 +195,7 @@ def _spreads_better_in_log(numbers: Sequence[float]) -> bool:
     if ordered[0] <= 0 or ordered[-1] < 10 * ordered[0]:
         return False
     linear, log = (np.diff(at).max() / np.ptp(at) for at in (ordered, np.log(ordered)))
-    return bool(log < linear)
+    return bool(log <= linear)
 
 
 def _scale_y(axes: Axes, metric: str, rows: Sequence[Row]) -> None:
@@ -202,6 +206,10 @@ def _scale_y(axes: Axes, metric: str, rows: Sequence[Row]) -> None:
         axes.set_yscale("log")
         if max(means) < 100 * min(means):
             _plain_ticks(axes.yaxis, min(means), max(means))
+        above = [mean for mean in means if mean > _ROUNDING]
+        if 0 < len(above) < len(means):
+            axes.set_ylim(min(above) / 3, max(above) * 3)
+            axes.set_title(f"Values below {_ROUNDING:g} are off the scale", size=7)
     else:
         axes.ticklabel_format(axis="y", useOffset=False)
         if means and 0 < max(means) < 1.001 * min(means):  # rounding errors are no trend
@@ -231,7 +239,7 @@ def _name(curve: Curve, extra_columns: Sequence[str]) -> str:
 
 
 def _short(value: Value) -> str:
-    text = f"{value:g}" if isinstance(value, float) else str(value)
+    text = value if isinstance(value, str) else f"{value:.10g}"
     return text if len(text) <= 28 else f"…{text[-27:]}"
 
 

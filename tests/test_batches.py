@@ -73,9 +73,14 @@ def test_an_empty_data_set_has_no_batches():
         (Subset(DATA, [20]), "outside"),
         (Subset(DATA, [0.5]), "integers"),
         (Subset(DATA, torch.ones(20, dtype=torch.bool)), "integers"),
-        ([(torch.ones(2), 0), (torch.ones(3), 0)], "one shape"),
+        ([(object(), 0)], "stacked"),
     ],
 )
 def test_bad_data_sets(dataset, message):
     with pytest.raises(InputError, match=message):
         list(batches_of(dataset))
+
+
+def test_a_new_shape_starts_a_new_batch():
+    data = [(torch.ones(length), 0) for length in (2, 2, 3, 2)]
+    assert [tuple(inputs.shape) for inputs, _ in batches_of(data)] == [(2, 2), (1, 3), (1, 2)]

@@ -81,7 +81,7 @@ def test_a_run_stopped_between_rounds_ends_as_if_it_had_not(given, cli, tmp_path
     assert read_metrics(Path("moved")) == read_metrics(Path("whole"))
     for key in ("spent", "energy", "metrics", "devices"):
         assert resumed[key] == whole[key]
-    assert cli_json(cli, "resume", "moved") == resumed | {"warning": None}
+    assert cli_json(cli, "resume", "moved") == resumed
 
 
 def test_a_folder_of_format_1_opens_whole(cli):
@@ -165,6 +165,17 @@ def test_runs_share_one_budget(cli):
     assert (status, "used up" in err) == (2, True)
     runs = json.loads(Path("all.json").read_text())["runs"]
     assert np.sum(list(runs.values()), axis=0) == pytest.approx(second["spent"])
+
+
+def test_a_ledger_remembers_what_earlier_runs_gave_away(tmp_path):
+    shared = {"unit": "device", "ledger": tmp_path / "l.json", "budget_share": 0.5}
+    start(FedOTA(seed=0, client_metrics=True, **shared), weights_client(shifted), 2, ZERO, 1)
+    with pytest.raises(InputError, match="would forget"):
+        start(FedOTA(snr_db=[1, 2], **shared), weights_client(shifted), 2, ZERO, 1)
+    start(second := FedOTA(**shared), weights_client(shifted), 2, ZERO, 1)
+    assert sum("earlier use" in text for text in second.outcome["caveats"]) == 2
+    with pytest.raises(InputError, match="used up"):
+        start(FedOTA(**shared), weights_client(shifted), 2, ZERO, 1)
 
 
 def test_a_second_run_on_a_ledger_gets_other_noise_from_the_same_seed(cli):

@@ -99,7 +99,7 @@ def test_a_run_resumes(tmp_path):
     first, _, _ = run(
         add, [np.zeros(2)], server_rounds=2, out=tmp_path, evaluate_fn=stop, **keywords
     )
-    first._session.close()  # as the end of its process would
+    first.close()
     _, (resumed,), _ = run(add, [np.zeros(2)], out=tmp_path, resume=True, **keywords)
     assert resumed == pytest.approx(whole, rel=1e-12)
 

@@ -9,7 +9,14 @@ from flwr.app import ConfigRecord, MetricRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    default_collate,
+)
 
 from flower_ota import FedOTA, InputError, RunError, gradient_reply, make_client_app
 from flower_ota.engines.in_process import InProcessGrid
@@ -148,17 +155,61 @@ def test_a_client_says_nothing_but_its_sum_and_loads_its_data_once():
     assert len({reply.content["flower-ota"]["flower-ota"] for reply in replies[2:]}) == 1
 
 
-def test_a_loader_is_used_once_per_sample_whatever_its_sampler():
-    def app(wrap):
-        own = ClientApp()
-        own.train()(lambda m, c: gradient_reply(m, c, nn.Linear(4, 4), wrap(data(0)), LOSS))
-        return own
+def trained_on(given, loss=LOSS, strategy=None):
+    own = ClientApp()
+    own.train()(lambda m, c: gradient_reply(m, c, nn.Linear(4, 4), given, loss))
+    return unpack(start(strategy or FedOTA(seed=0), own, 2, state(), 2).arrays)["weight"]
 
-    results = [
-        unpack(start(FedOTA(seed=0), app(wrap), 2, state(), 2).arrays)["weight"]
-        for wrap in (lambda d: d, lambda d: DataLoader(d, batch_size=4, sampler=[0] * 50))
-    ]
-    assert (results[0] == results[1]).all()
+
+def mixup(samples):
+    inputs, targets = default_collate(samples)
+    return (inputs + inputs.roll(1, 0)) / 2, targets
+
+
+@pytest.mark.parametrize(
+    ("given", "rows"),
+    [
+        (DataLoader(data(0), 4, shuffle=True, drop_last=True), range(20)),
+        (DataLoader(data(0), 4, sampler=[3, 1] * 50), [1, 3]),
+        (DataLoader(data(0), 4, sampler=SubsetRandomSampler(np.arange(5, 9))), range(5, 9)),
+        (DataLoader(data(0), 4, collate_fn=mixup), range(20)),
+        ([{"label": label, "img": image} for image, label in data(0)], range(20)),
+    ],
+)
+def test_exactly_a_loaders_samples_count_once_and_alone(given, rows):
+    assert trained_on(given) == pytest.approx(trained_on(Subset(data(0), rows)), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("given", "loss", "message"),
+    [
+        (DataLoader(data(0), sampler=DistributedSampler(data(0), 2, 0)), LOSS, "which samples"),
+        (data(0), nn.CrossEntropyLoss(), "reduction"),
+        (Subset(data(0), []), LOSS, "no data"),
+    ],
+)
+def test_a_clients_mistake_costs_no_budget(given, loss, message):
+    strategy = FedOTA()
+    with pytest.raises(InputError, match=message):
+        trained_on(given, loss, strategy)
+    assert strategy.ledger.charges == 0
+
+
+def test_named_variances_stay_positive_in_sample_mode():
+    arrays = state() | {"weight": np.full((4, 4), 1e-3, np.float32)}
+    result = start(FedOTA(variances="weight", seed=0), sample_client(), 2, arrays, 2)
+    assert (unpack(result.arrays)["weight"] > 0).all()
+
+
+def test_sampling_counts_in_the_warning_and_silence_is_reported():
+    def warning(**given):
+        strategy = FedOTA(unit="device", epsilon=20, seed=0, **given)
+        start(strategy, weights_client(shifted), 20, {"w": np.zeros(400)}, 10)
+        return strategy.outcome["warning"]
+
+    assert warning() is None
+    assert "swamp" in warning(fraction_train=0.1)
+    assert "untrained" in warning(truncation=99)
 
 
 @pytest.mark.parametrize("update", [shifted, lambda *_: 1 / 0])
@@ -240,9 +291,11 @@ def test_a_round_goes_on_without_a_faulty_device(fault, access):
     assert (strategy.ledger.spent > 0).all()
 
 
-def test_if_all_fail_the_model_stays():
-    result = start(FedOTA(unit="device", seed=0), weights_client(lambda *_: 1 / 0), 2, ZERO, 2)
+def test_if_all_fail_the_model_and_most_of_the_budget_stay():
+    strategy = FedOTA(unit="device", seed=0)
+    result = start(strategy, weights_client(lambda *_: 1 / 0), 2, ZERO, 30)
     assert (unpack(result.arrays)["w"] == 0).all()
+    assert strategy.outcome["spent"] < strategy.outcome["budget"] / 10
 
 
 def test_a_late_device_joins_the_average():

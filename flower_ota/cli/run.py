@@ -113,12 +113,13 @@ def _rows(settings: Settings, summary: Mapping[str, Any]) -> Iterator[tuple[str,
             yield "ε reached", f"{summary['epsilon_spent']:.4g}, with no cap, so it is no promise"
         if settings.csi_error:
             yield "Realised", f"spend {summary['realised_spent']:.4g} at the true gains"
+        held = summary["private"] and summary["received"] and not settings.sigma
         free = "yes: full power stayed within the budget"
         yield (
             "Privacy free",
             free
             if summary["privacy_was_free"]
-            else ("no: the budget held the power down" if summary["private"] else "no"),
+            else ("no: the budget held the power down" if held else "no"),
         )
         yield "Energy", f"{summary['energy']:.4g} N0 planned, over all devices and blocks"
     if summary["failures"]:

@@ -1,6 +1,7 @@
 """Cut a map-style data set into batches, without a call per sample where it holds tensors."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
+from itertools import groupby, islice
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch.utils.data import Dataset, IterableDataset, Subset, TensorDataset, de
 
 from flower_ota.errors import InputError
 
+_TARGET_KEYS = {"label", "labels", "target", "y"}
 _COPY_BYTES = 8 << 20  # the size of a batch that has to be copied together
 
 
@@ -15,7 +17,7 @@ def batches_of(dataset: Dataset) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield every sample of `dataset` once and in order, in batches of (inputs, targets).
 
     A TensorDataset, or an evenly spaced Subset of one, comes as a single batch of views: do
-    not write to it. Anything else is copied in batches of about 8 MiB.
+    not write to it. Anything else is copied in batches of about 8 MiB, and of one shape.
 
     Examples
     --------
@@ -33,7 +35,7 @@ def batches_of(dataset: Dataset) -> Iterator[tuple[Tensor, Tensor]]:
     if type(source) is not TensorDataset:  # a subclass may transform samples in __getitem__
         yield from _collated(dataset, len(dataset))
         return
-    inputs, targets = _pair(source.tensors)
+    inputs, targets = as_pair(source.tensors)
     if isinstance(rows, range):
         view = slice(rows.start, rows.stop, rows.step)
         yield inputs[view], targets[view]
@@ -73,25 +75,29 @@ def _unwrap(dataset: Dataset) -> tuple[Dataset, range | Tensor]:
 
 
 def _collated(dataset: Dataset, count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    samples, size = [], 0
-    for index in range(count):
-        samples.append(_pair(dataset[index]))
-        size = size or min(4096, _batch_size(*samples[0]))
-        if len(samples) == size or index == count - 1:
+    samples = (as_pair(dataset[index]) for index in range(count))
+    for _, alike in groupby(samples, lambda pair: [getattr(part, "shape", ()) for part in pair]):
+        for first in alike:
+            batch = [first, *islice(alike, min(4096, _batch_size(*first)) - 1)]  # noqa: B031
             try:
-                inputs, targets = default_collate(samples)
+                inputs, targets = default_collate(batch)
             except (TypeError, RuntimeError) as error:
                 raise InputError(
                     "The samples cannot be stacked into a batch. They must be tensors, arrays or "
-                    f"numbers, all of one shape: {error}"
+                    f"numbers: {error}"
                 ) from error
             yield inputs, targets
-            samples = []
 
 
-def _pair(sample: object) -> tuple[Tensor, Tensor]:
+def as_pair(sample: object) -> tuple[Tensor, Tensor]:
+    """Return (input, target), from a pair or from a dict such as {"img": …, "label": …}."""
+    if isinstance(sample, Mapping) and len(_TARGET_KEYS & sample.keys()) == 1:
+        sample = [sample[key] for key in sorted(sample, key=_TARGET_KEYS.__contains__)]
     if not isinstance(sample, tuple | list) or len(sample) != 2:
-        raise InputError("Each sample of the data set must be a pair (input, target).")
+        raise InputError(
+            "Each sample of the data set must be a pair (input, target), or a dict of an input "
+            "and a 'label'."
+        )
     return sample[0], sample[1]
 
 

@@ -10,7 +10,8 @@ from flwr.clientapp import ClientApp
 from torch import nn
 
 from flower_ota import protocol
-from flower_ota.device.contribution import Data, LossFn, contribute
+from flower_ota.device.contribution import LossFn, contribute
+from flower_ota.device.loaders import Data
 from flower_ota.errors import InputError
 
 # The data of this process's latest run. It lives here, not in the app, because Ray sends a fresh

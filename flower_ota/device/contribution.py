@@ -6,15 +6,15 @@ from typing import Any, cast
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset, Subset
 
 from flower_ota import protocol
 from flower_ota.device.batches import batches_of
-from flower_ota.device.clipping import check_model, clipped_gradient_sum
+from flower_ota.device.clipping import clipped_gradient_sum
+from flower_ota.device.loaders import Data, dataset_of
 from flower_ota.errors import InputError
 
 LossFn = Callable[[Any, Any], Tensor]
-Data = Dataset[Any] | DataLoader[Any]
 _LOCAL_BATCH = 32
 
 
@@ -36,8 +36,7 @@ def contribute(
             "this client answers FedOTA only, and the server's message is not from FedOTA, or is "
             "from another version of flower-ota."
         )
-    # A loader's sampler could draw a sample twice, which would double its influence.
-    dataset = data.dataset if isinstance(data, DataLoader) else data
+    dataset = dataset_of(data)
     tensors = model.state_dict(keep_vars=True)
     for name, array in arrays.items():
         if name not in tensors or tensors[name].shape != array.shape:
@@ -48,6 +47,7 @@ def contribute(
         tensors[name].detach().copy_(torch.tensor(array))
     device = None if device is None else str(device)
     if not request.round:
+        rehearse(model, dataset, loss_fn, request.unit)
         return {}, _hello(request, list(arrays), model, dataset, device).encode()
 
     with torch.random.fork_rng(devices=[], enabled=request.seed is not None):
@@ -57,10 +57,7 @@ def contribute(
         if request.unit == "device":
             _train_locally(model, dataset, loss_fn, config)
             return {name: tensors[name].numpy(force=True) for name in arrays}, None
-        batches = batches_of(dataset)
-        if isinstance(data, DataLoader) and data.collate_fn is not torch.utils.data.default_collate:
-            batches = iter(DataLoader(dataset, data.batch_size or 1, collate_fn=data.collate_fn))
-        sums = clipped_gradient_sum(model, loss_fn, batches, request.clip)
+        sums = clipped_gradient_sum(model, loss_fn, batches_of(dataset), request.clip)
     by_tensor = {id(tensors[name]): total for name, total in sums.items()}
     reply = {
         name: by_tensor[id(tensors[name])].numpy(force=True)
@@ -70,6 +67,18 @@ def contribute(
     return reply, protocol.GradientSum(request.clip).encode()
 
 
+def rehearse(model: nn.Module, dataset: Dataset[Any], loss_fn: LossFn, unit: str) -> None:
+    """Try the model and the loss on two samples, so that a mistake in them costs no budget."""
+    if not isinstance(dataset, Sized) or not len(dataset):
+        raise InputError("a device has no data, or a data set without a length.")
+    few = Subset(dataset, range(min(len(dataset), 2)))
+    with torch.random.fork_rng(devices=[]):
+        if unit == "device":
+            _train_locally(model, few, loss_fn, {"lr": 0.0})
+        else:
+            clipped_gradient_sum(model, loss_fn, batches_of(few), 1.0)
+
+
 def _hello(
     request: protocol.Request,
     names: list[str],
@@ -77,17 +86,14 @@ def _hello(
     dataset: Dataset[Any],
     device: str | None,
 ) -> protocol.Hello:
-    if not isinstance(dataset, Sized) or not len(dataset):
-        raise InputError(f"device {device} has no data, or a data set without a length.")
     if request.unit == "device":
         return protocol.Hello(device, 1, list(range(len(names))))
-    check_model(model)
     tensors, first = model.state_dict(keep_vars=True), dict[int, int]()
     sources = [
         first.setdefault(id(tensors[name]), i) if tensors[name].requires_grad else -1
         for i, name in enumerate(names)
     ]
-    return protocol.Hello(device, len(dataset), sources)
+    return protocol.Hello(device, len(cast(Sized, dataset)), sources)
 
 
 def _train_locally(

@@ -55,6 +55,6 @@ def _discriminant(practice: np.ndarray) -> np.ndarray:
 
     def sharpness(direction: np.ndarray) -> float:
         scores = held_out @ direction
-        return (scores[1].mean() - scores[0].mean()) / (scores.std(axis=1).mean() + 1e-300)
+        return (scores[1].mean() - scores[0].mean()) / (scores.std(axis=1).mean() + 1e-100)
 
     return fitted if sharpness(fitted) > 1.1 * sharpness(theory) else theory

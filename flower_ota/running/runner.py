@@ -50,7 +50,7 @@ def run(
     from flower_ota.tasks.catalog import load_task
 
     options = apps.options_of(settings, resume, on_round)
-    _check_model(settings, load_task(settings))
+    load_task(settings).check(settings)
     if settings.engine != "in-process":
         Record(settings, options.new_ledger(), resume=resume).close()
         return _launch(settings, resume, on_round)
@@ -58,28 +58,6 @@ def run(
     client_app.train()(lambda message, context: apps.answer(message, context, settings))
     with InProcessGrid(client_app, settings.devices) as grid:
         return apps.train(grid, settings, options, learning_curve=learning_curve)
-
-
-def _check_model(settings: Settings, workload: Any) -> None:
-    """Try a user's task on two samples, so that a mistake in it costs no budget."""
-    from torch.utils.data import Subset
-
-    from flower_ota.device.batches import batches_of
-    from flower_ota.device.clipping import clipped_gradient_sum
-
-    if ":" not in settings.task or settings.unit != "sample":
-        return
-    try:
-        data = workload.device_data(0)
-        batches = batches_of(Subset(data, range(min(len(data), 2))))
-        clipped_gradient_sum(workload.initial_model(0), workload.task.loss_fn, batches, 1.0)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"task: the model and loss of {settings.task} fail on its first samples "
-            f"({type(error).__name__}: {error}). Check the shapes and dtypes."
-        ) from error
 
 
 def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> dict[str, Any]:

@@ -51,7 +51,6 @@ class Layout:
     def __init__(
         self,
         arrays: Arrays,
-        *,
         frozen: Patterns = (),
         variances: Patterns = (),
         sources: Sequence[int] | None = None,
@@ -82,7 +81,7 @@ class Layout:
             (array := arrays.get(name)) is not None
             and array.shape == self._shapes[name]
             and array.dtype.kind in "fiu"
-            and _finite(array)
+            and is_finite(array)
             for name in self._places
         )
 
@@ -107,8 +106,8 @@ class Layout:
         return result
 
 
-def _finite(array: np.ndarray) -> bool:
-    """A finite sum of squares is the quicker test, and settles it unless it overflows."""
+def is_finite(array: np.ndarray) -> bool:
+    """Test all entries. A finite sum of squares is quicker, and settles it unless it overflows."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite(squared_norm(array.reshape(-1))) or np.isfinite(array).all())
 

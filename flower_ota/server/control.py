@@ -113,7 +113,8 @@ class PowerControl:
         loads = np.maximum(self.sizes, 1) * bounds
         left = ledger.remaining / self._weights**2
         allowance = left + (ledger.used / self._weights**2 if ledger.terms.enforced else 0)
-        members, chance = self._sample(index, available & ~ledger.exhausted & (gains > 0))
+        chance = self.participation
+        members = self._sample(index, available & ~ledger.exhausted & (gains > 0))
         if not link.noise_power:
             return self._without_noise(index, members, loads)
         even = allowance / max(self.rounds * chance, 1)
@@ -211,17 +212,21 @@ class PowerControl:
             held=np.zeros_like(members),
         )
 
-    def _sample(self, index: int, eligible: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the sampled devices, and the chance of being one."""
-        method, devices = self.radio.method, len(self.sizes)
-        if method.fraction_train == 1:
-            return eligible, 1.0
-        pool = np.maximum(eligible.sum(axis=-1, keepdims=True), 1)
+    @property
+    def participation(self) -> float:
+        """The chance that a device is sampled."""
+        return float(self._quota(len(self.sizes)) / len(self.sizes))
+
+    def _quota(self, pool: np.ndarray | int) -> np.ndarray:
+        method = self.radio.method
         count = np.floor(pool * method.fraction_train + 1e-9)
-        count = np.minimum(np.maximum(count, max(method.min_train_nodes, 1)), pool)
-        keys = self.randomness.uniform(Stream.SAMPLING, index, size=devices)
-        chance = max(int(devices * method.fraction_train + 1e-9), method.min_train_nodes, 1)
-        return selection.sample(eligible, count, keys), min(chance / devices, 1.0)
+        return np.minimum(np.maximum(count, max(method.min_train_nodes, 1)), pool)
+
+    def _sample(self, index: int, eligible: np.ndarray) -> np.ndarray:
+        if self.radio.method.fraction_train == 1:
+            return eligible
+        keys = self.randomness.uniform(Stream.SAMPLING, index, size=len(self.sizes))
+        return selection.sample(eligible, self._quota(eligible.sum(axis=-1, keepdims=True)), keys)
 
     def _truncate(
         self, members: np.ndarray, gains: np.ndarray, loads: np.ndarray, even: np.ndarray

@@ -81,9 +81,10 @@ class EdgeServer:
 
     @property
     def privacy_was_free(self) -> np.ndarray:
-        """Whether every round so far went at full power, and yet within the budget."""
-        within = self.totals["full_spend"] < self.ledger.budget
-        return (within & (self.totals["held"] == 0)).all(axis=-1)
+        """Whether the devices have sent, always at full power, and yet within a finite budget."""
+        spend, budget = self.totals["full_spend"], self.ledger.budget
+        within = (spend < budget) & np.isfinite(budget) & (self.totals["held"] == 0)
+        return within.all(axis=-1) & self.totals["realised"].any(axis=-1)
 
     def plan(self, index: int, available: np.ndarray | bool = True) -> Plan:
         """Choose the powers of round `index`, from 0, and charge the ledger."""

@@ -110,7 +110,7 @@ class FedOTA(FedAvg):
         self.ledger: Ledger = self._options.new_ledger()
         self.outcome: dict[str, Any] = {}
         self.parameters = initial_parameters
-        self._rounds = num_rounds
+        self._rounds, self._resumed_at = num_rounds, 0
         self._session: Session | None = None
         self._metrics: dict[str, Any] | None = None  # of the round that awaits its commit
 
@@ -122,6 +122,7 @@ class FedOTA(FedAvg):
         model = {str(i): array for i, array in enumerate(parameters_to_ndarrays(self.parameters))}
         session = self._session = Session(self._options, self.ledger, model, self._rounds)
         self.parameters = ndarrays_to_parameters(list(session.model.values()))
+        self._resumed_at = session.round
         self.outcome, self._metrics = {}, None if session.round else {}
         return self.parameters
 
@@ -145,20 +146,20 @@ class FedOTA(FedAvg):
             config = self.on_fit_config_fn(session.round + 1) if self.on_fit_config_fn else {}
             return FitIns(parameters, config | {protocol.KEY: request.encode()})
 
-        def ask(nodes: Sequence[str], request: protocol.Request) -> dict[str, Reply]:
-            asked = instruction(request)
+        def greet(nodes: Sequence[str]) -> dict[str, Reply]:
+            asked = instruction(session.request(greeting=True))
 
-            def greet(node: str) -> Reply:
+            def ask(node: str) -> Reply:
                 try:
                     return self._reply(proxies[node].fit(asked, _GREETING_TIMEOUT, server_round))
                 except Exception as error:
                     return Reply(error=str(error) or type(error).__name__)
 
             with ThreadPoolExecutor() as pool:
-                return dict(zip(nodes, pool.map(greet, nodes), strict=True))
+                return dict(zip(nodes, pool.map(ask, nodes), strict=True))
 
         try:
-            nodes = session.open_round(connected, ask)
+            nodes = session.open_round(connected, greet)
         except BaseException:
             session.close()
             raise
@@ -193,7 +194,8 @@ class FedOTA(FedAvg):
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Config] | None:
         """Evaluate on the server. Flower calls this after every round, so it also stores it."""
-        session, result = self._session, super().evaluate(server_round, parameters)
+        session = self._session
+        result = super().evaluate(server_round + self._resumed_at, parameters)
         if session and not self.outcome:
             if self._metrics is not None:
                 quality = {"loss": result[0], **result[1]} if result else {}
@@ -215,6 +217,11 @@ class FedOTA(FedAvg):
         nodes = self._running().evaluators(self.fraction_evaluate, self.min_evaluate_clients)
         proxies = client_manager.all()
         return [(proxies[n], EvaluateIns(parameters, config)) for n in nodes if n in proxies]
+
+    def close(self) -> None:
+        """Release `out` and the ledger file, if Flower's server stopped before `num_rounds`."""
+        if self._session:
+            self._session.close()
 
     def _running(self) -> Session:
         if self._session is None:

@@ -74,10 +74,16 @@ def swamping(edge: EdgeServer, members: np.ndarray) -> tuple[float, bool]:
     control, link, method = edge.control, edge.link, edge.radio.method
     if not link.noise_power:
         return 0.0, False
-    sizes, rounds = control.sizes[members], control.rounds
-    allowed = link.alignment(edge.ledger.remaining / rounds)[members]
-    reach = link.reach(control.channel.typical, np.maximum(control.sizes, 1) * link.clip)[members]
-    variance = link.noise_power / link.group_min(np.minimum(allowed, reach)) ** 2
-    variance = max(variance.sum(), method.sigma**2 * len(sizes))
-    ratio = np.sqrt(link.dimension * variance / rounds) / (sizes.sum() * link.clip)
+    sizes, chance = control.sizes[members], control.participation
+    allowed = link.alignment(edge.ledger.remaining / max(control.rounds * chance, 1))[members]
+    gains = np.sqrt(np.mean(control.channel.known**2, axis=0))
+    reach = link.reach(gains, np.maximum(control.sizes, 1) * link.clip)[members]
+    usable = np.minimum(allowed, reach)
+    if not usable.any():
+        return 0.0, False
+    variance = link.noise_power / link.group_min(usable[usable > 0]) ** 2
+    variance = max(
+        variance.sum() * (1 if link.shared else chance), method.sigma**2 * len(sizes) * chance
+    )
+    ratio = np.sqrt(link.dimension * variance / control.rounds) / (chance * sizes.sum() * link.clip)
     return float(ratio), bool(allowed.min() < reach.min())

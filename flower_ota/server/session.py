@@ -1,31 +1,30 @@
 """A training run among real nodes, which come, fail and go. Both Flower adapters drive this."""
 
 import logging
-import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from flower_ota.errors import InputError, RunError
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.protocol import GradientSum, Hello, Request
+from flower_ota.protocol import Request
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.server import metrics as figures
 from flower_ota.server import wording
-from flower_ota.server.arrays import Arrays, Layout
+from flower_ota.server.admission import Admission, Connected, Greet
+from flower_ota.server.arrays import Arrays, is_finite
 from flower_ota.server.control import Plan
 from flower_ota.server.edge import EdgeServer
 from flower_ota.server.options import Options, Reply
 from flower_ota.server.record import Record
-from flower_ota.server.roster import Roster
 from flower_ota.settings.declaration import MAX_BLOCKS, MAX_DEVICES, MAX_GAINS
 from flower_ota.storage.folder import versions
 
 log = logging.getLogger("flwr")
 
-Ask = Callable[[Sequence[Any], Request], Mapping[Any, Reply]]
-"""Sends the model and a request to nodes, and returns the replies that came, by node."""
+_PATIENCE = 3
+"""After this many paid rounds without one usable reply, the rest of the budget is saved."""
 
 
 class Session:
@@ -46,9 +45,8 @@ class Session:
             raise InputError(f"num_rounds must be from 1 to {MAX_BLOCKS:,}, not {rounds!r}.")
         self._options, self._ledger, self._method = options, ledger, options.radio.method
         self.model, self.rounds, self.round = dict(model), int(rounds), 0
-        self._layout = Layout(model, frozen=options.frozen, variances=options.variances)
-        self._sources: list[int] | None = None
-        self._roster = Roster(ledger, closed=options.devices is not None)
+        self._nodes = Admission(options, ledger, model)
+        self._roster = self._nodes.roster
         self._edge: EdgeServer | None = None
         self._state: Arrays = {}
         self._open: tuple[Plan, list[Hashable], int] | None = None
@@ -56,7 +54,7 @@ class Session:
         self._counts = {"received": 0, "failures": 0}
         self._stopped: str | None = None
         self._warning: str | None = None
-        self._last_failure = ""
+        self._fruitless = 0
         self._record = Record(self._method, ledger, resume=options.resume)
         try:
             self._begin()
@@ -76,20 +74,23 @@ class Session:
         ledger, checkpoint, public_seed = self._ledger, self._record.checkpoint, None
         if checkpoint:
             facts = checkpoint.facts
-            if (self.rounds, _shapes(self.model)) != (facts["rounds"], _shapes(checkpoint.model)):
+            before = facts["rounds"], facts["frozen"], _shapes(checkpoint.model)
+            if (self.rounds, list(self._options.frozen), _shapes(self.model)) != before:
                 raise InputError(
-                    f"the run in {self._method.out} has another model, or another number of rounds "
-                    f"({facts['rounds']}). Resume it with the ones that it started with."
+                    f"the run in {self._method.out} has another model, other frozen arrays or "
+                    f"another number of rounds ({facts['rounds']}). Resume it as it started."
                 )
             self.model, self._state, self.round = checkpoint.model, checkpoint.state, facts["round"]
             self._quality, self._counts = facts["metrics"], facts["counts"]
-            public_seed = facts["public_seed"]
-        elif self._options.devices and ledger.exhausted.all():
+            public_seed, self._warning = facts["public_seed"], facts["warning"]
+        elif self._method.ledger and ledger.devices and ledger.exhausted.all():
             raise InputError(
-                f"the budget in the ledger {self._method.ledger or 'of this strategy'} is used up. "
+                f"the budget in the ledger {self._method.ledger} is used up. "
                 "To share one among runs, give each a budget-share below 1."
             )
         self._randomness = Randomness(self._method.seed, public_seed)
+        self._caveats = wording.caveats(self._method, self._options.client_metrics)
+        ledger.caveats += [text for text in self._caveats if text not in ledger.caveats]
         self._record.begin()
         self._save()
 
@@ -98,35 +99,31 @@ class Session:
         """Whether no further round will be opened."""
         return self.round >= self.rounds or self._stopped is not None
 
-    def open_round(self, connected: Callable[[], Sequence[Any]], ask: Ask) -> list[Any]:
+    def open_round(self, connected: Connected, greet: Greet) -> list[Any]:
         """Seat new nodes, plan the round and charge for it. Return the nodes that are to send."""
         self._open = None
         if self.done:
             return []
         first = self._edge is None
-        nodes = self._wait(connected, self._options.min_nodes if first else 1, fatal=first)
-        unanswered = self._admit(nodes, ask, first)
+        nodes = self._nodes.wait(connected, first=first)
+        unanswered = self._nodes.admit(nodes, greet, first=first)
         available = self._roster.mask(self._roster.seats)
         edge = self._server()
         if not nodes or (self._ledger.exhausted[available].all() and not unanswered):
-            self._stopped = "the budget is used up" if nodes else "no node is connected any more"
-            log.warning("Stopping after round %s: %s.", self.round, self._stopped)
+            self._stop("the budget is used up" if nodes else "no node is connected any more")
             return []
-        if first:
+        if first and not self.round:
             ratio, by_privacy = figures.swamping(edge, available & ~self._ledger.exhausted)
             if ratio > 1:
-                self._warning = wording.swamped(
-                    self._method, ratio, edge.link.dimension, by_privacy
-                )
-                log.warning(self._warning)
+                self._warn(wording.swamped(self._method, ratio, edge.link.dimension, by_privacy))
         plan = edge.plan(self.round, available)
         senders = [node for node, seat in self._roster.seats.items() if plan.weights[seat]]
         self._open = plan, senders, unanswered
         return senders
 
-    def request(self, number: int | None = None) -> Request:
-        """Return what the nodes are asked in a round, by default the open one."""
-        method, number = self._method, self.round + 1 if number is None else number
+    def request(self, *, greeting: bool = False) -> Request:
+        """Return what the nodes are asked in the open round, or in the greeting before it."""
+        method, number = self._method, 0 if greeting else self.round + 1
         seed = None
         if method.seed is not None:
             seed = int(self._randomness.generator(Stream.MODEL, number).integers(2**31))
@@ -142,8 +139,8 @@ class Session:
         if self._open is None or self._edge is None:
             raise RunError("no round is open. Every aggregation needs a charge of its own.")
         (plan, senders, unanswered), self._open = self._open, None
-        layout, seats = self._layout, self._roster.seats
-        heard = [node for node in senders if self._usable(node, replies.get(node))]
+        layout, seats = self._nodes.layout, self._roster.seats
+        heard = [node for node in senders if self._nodes.usable(node, replies.get(node))]
         sent = {seats[node]: replies[node].arrays for node in heard}
         vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
 
@@ -152,12 +149,17 @@ class Session:
             return np.subtract(vector, own, out=own) if self._method.unit == "device" else own
 
         moved, outcome = self._edge.receive(plan, vector, signal, self._roster.mask(heard))
-        if heard:
-            self.model = layout.updated(self.model, moved)
         self.round += 1
+        if heard and not is_finite(moved):
+            self._stop("the model diverged")
+        elif heard:
+            self.model = layout.updated(self.model, moved)
         failed = len(senders) - len(heard) + unanswered
         self._counts["received"] += len(heard)
         self._counts["failures"] += failed
+        self._fruitless += bool(senders and not self._counts["received"])
+        if self._fruitless == _PATIENCE and not self.done:
+            self._stop("every device has failed in every round")
         metrics = figures.round_metrics(self._edge, outcome) | {"devices_failed": failed}
         log.info(
             "Round %s/%s: heard %s devices, %s failed, ε spent %.4g",
@@ -183,6 +185,8 @@ class Session:
     def finish(self) -> dict[str, Any]:
         """Store the result, and return the summary."""
         method = self._method
+        if self.round and not any(self._counts.values()):
+            self._warn(wording.SILENT)
         summary = {
             "rounds": self.round,
             "planned_rounds": self.rounds,
@@ -197,7 +201,10 @@ class Session:
             **figures.run_totals(self._server()),
             **self._counts,
             "metrics": self._quality,
-            "caveats": wording.caveats(method, self._options.client_metrics),
+            "caveats": [
+                text if text in self._caveats else f"From an earlier use of this ledger: {text}"
+                for text in self._ledger.caveats
+            ],
             "versions": versions(),
         }
         self._record.finish(self.model, summary)
@@ -207,6 +214,14 @@ class Session:
         """Release the folder and the ledger file."""
         self._record.close()
 
+    def _warn(self, text: str) -> None:
+        self._warning = text
+        log.warning(text)
+
+    def _stop(self, reason: str) -> None:
+        self._stopped = reason
+        log.warning("Stopping after round %s: %s.", self.round, reason)
+
     def _save(self) -> None:
         facts = {
             "round": self.round,
@@ -214,6 +229,8 @@ class Session:
             "public_seed": self._randomness.public_seed,
             "metrics": self._quality,
             "counts": self._counts,
+            "frozen": list(self._options.frozen),
+            "warning": self._warning,
         }
         self._record.save(facts, self.model, self._edge.state if self._edge else self._state)
 
@@ -232,82 +249,12 @@ class Session:
                 self._ledger,
                 self._randomness,
                 sizes=sizes,
-                dimension=self._layout.dimension,
+                dimension=self._nodes.layout.dimension,
                 rounds=self.rounds,
                 state=self._edge.state if self._edge else self._state,
             )
         self._edge.control.sizes = sizes
         return self._edge
-
-    def _wait(
-        self, connected: Callable[[], Sequence[Any]], needed: int, *, fatal: bool
-    ) -> Sequence[Any]:
-        limit = self._method.wait_timeout
-        deadline, announced = time.monotonic() + limit, False
-        while len(nodes := connected()) < needed and time.monotonic() < deadline:
-            if not announced:
-                log.info("Waiting up to %g s for nodes: %s of %s.", limit, len(nodes), needed)
-                announced = True
-            time.sleep(0.1)
-        if len(nodes) < needed and fatal:
-            raise RunError(
-                f"only {len(nodes)} of the {needed} nodes needed connected within {limit:g} s. "
-                "Start more (in a simulation, raise num-supernodes), ask for fewer, or raise "
-                "wait_timeout."
-            )
-        return nodes
-
-    def _admit(self, nodes: Sequence[Any], ask: Ask, first: bool) -> int:
-        """Seat the nodes that are new, and return how many of them did not answer."""
-        strangers = self._roster.strangers(nodes)
-        if not strangers:
-            return 0
-        if not self._options.greets:
-            self._roster.admit(dict.fromkeys(strangers, Hello(None, 1, [])), strict=first)
-            return 0
-        replies, hellos = ask(strangers, self.request(0)), {}
-        for node in strangers:
-            reply = replies.get(node)
-            hello = Hello.decode(reply.note) if reply else None
-            if hello and hello.size > 0 and len(hello.sources) == len(self.model):
-                if self._sources is None and self._method.unit == "sample":
-                    self._sources, options = hello.sources, self._options
-                    self._layout = Layout(self.model, frozen=options.frozen, sources=hello.sources)
-                if self._sources in (None, hello.sources):
-                    hellos[node] = hello
-                elif first:
-                    raise InputError("the clients train different parameters. Give all one model.")
-                else:
-                    self._fail(node, "it trains other parameters than the rest")
-            elif reply and not reply.error:
-                message = wording.NOT_THIS_PROTOCOL.format(who=f"node {node} sent something else")
-                if first:
-                    raise InputError(message)
-                self._fail(node, message)
-            else:
-                self._fail(node, reply.error if reply else "no reply in time")
-        if first and not hellos:
-            who = f"no node answered as one (the last: {self._last_failure})"
-            raise InputError(wording.NOT_THIS_PROTOCOL.format(who=who))
-        self._roster.admit(hellos, strict=first)
-        return len(strangers) - len(hellos)
-
-    def _usable(self, node: Hashable, reply: Reply | None) -> bool:
-        method = self._method
-        expected = GradientSum(method.clip) if method.unit == "sample" else None
-        if reply is None or reply.error:
-            self._fail(node, reply.error if reply else "no reply in time")
-        elif GradientSum.decode(reply.note) != expected:
-            self._fail(node, f"its reply is not meant for unit='{method.unit}'")
-        elif not self._layout.fits(reply.arrays):
-            self._fail(node, "its arrays are missing, misshapen or not finite")
-        else:
-            return True
-        return False
-
-    def _fail(self, node: Hashable, reason: str) -> None:
-        self._last_failure = reason.strip()[-600:]
-        log.warning("Node %s is left out of round %s: %s", node, self.round + 1, self._last_failure)
 
 
 def _shapes(arrays: Arrays) -> list[tuple[str, tuple[int, ...], np.dtype]]:

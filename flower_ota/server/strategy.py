@@ -187,10 +187,10 @@ class FedOTA(FedAvg):
             extra = {"server-round": server_round, protocol.KEY: request.encode()}
             return self._messages(nodes, arrays, {**config, **extra}, MessageType.TRAIN)
 
-        def ask(nodes: Sequence[int], request: protocol.Request) -> dict[int, Reply]:
-            return _by_node(self._exchange(grid, address(nodes, request)))
+        def greet(nodes: Sequence[int]) -> dict[int, Reply]:
+            return _by_node(self._exchange(grid, address(nodes, session.request(greeting=True))))
 
-        nodes = session.open_round(lambda: list(grid.get_node_ids()), ask)
+        nodes = session.open_round(lambda: list(grid.get_node_ids()), greet)
         return address(nodes, session.request())
 
     def aggregate_train(

@@ -24,8 +24,16 @@ METRICS_ON = (
     "outside the guarantee."
 )
 SEEDED = (
-    "This run is seeded, so it is reproducible and for experiments only: whoever knows the seed "
+    "The run is seeded, so it is reproducible and for experiments only: whoever knows the seed "
     "can subtract the noise."
+)
+SILENT = (
+    "No device sent in any round, so the model is untrained. Raise snr-db or epsilon, or lower the "
+    "truncation threshold."
+)
+UNNAMED = (
+    "Unchanged clients do not say who they are, so the per-device settings go to the nodes in the "
+    "order in which Flower lists them."
 )
 SIMULATED = (
     "The radio is simulated. The guarantee covers what the modelled edge server receives, not the "

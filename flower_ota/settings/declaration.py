@@ -102,13 +102,14 @@ class Method(BaseModel):
     optimizer: Literal["sgd", "adam"] = setting("sgd", "Learning",
         "The server's optimiser.")
     learning_rate: Positive | None = setting(None, "Learning",
-        "The server's step. Without it: 0.5/clip, or 1 for unit device, or 0.02 for adam.")
+        "The server's step. Where the task sets none: 0.5/clip, or 1 for unit device, or 0.02 "
+        "for adam.")
     momentum: Annotated[float, Field(ge=0, lt=1)] | None = setting(None, "Learning",
-        "Nesterov momentum, or Adam's β1. Without it: 0.9, but 0 for sgd with a learning rate of "
-        "your own or unit device.")
+        "Nesterov momentum, or Adam's β1. Where the task sets none: 0.9, but 0 for sgd with a "
+        "learning rate of your own or unit device.")
     noise_aware: bool | None = setting(None, "Learning",
-        "Shorten the step in noisy rounds. Without it: on, but off with a learning rate of your "
-        "own or unit device.")
+        "Shorten the step in noisy rounds. Where the task does not say: on, but off with a "
+        "learning rate of your own or unit device.")
     regularization: NotNegative = setting(0.0, "Learning",
         "λ of the penalty λ‖w‖².")
     regularizer_at: Literal["server", "device"] = setting("server", "Learning",

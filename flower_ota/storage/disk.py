@@ -57,6 +57,7 @@ def to_json(value: Any, indent: int | None = None) -> str:
     """Return strict JSON, in which a number that is not finite is null."""
 
     def strict(item: Any) -> Any:
+        item = item.tolist() if hasattr(item, "tolist") else item  # NumPy's and torch's numbers
         if isinstance(item, dict):
             return {key: strict(inner) for key, inner in item.items()}
         if isinstance(item, list | tuple):

@@ -58,6 +58,8 @@ class LedgerFile:
         scope: Mapping[str, Any],
         expect: Mapping[str, Any] | None = None,
     ) -> None:
+        if path.is_dir():
+            raise InputError(f"ledger: {path} is a folder. Name a file, such as its ledger.json.")
         self.path, self._ledger, self._run = path.resolve(), ledger, run
         terms = asdict(ledger.terms)
         self._fixed = json.loads(disk.to_json({"terms": terms, "scope": dict(scope)}))
@@ -85,6 +87,7 @@ class LedgerFile:
         accounts = {
             "devices": ledger.devices,
             "unnamed": sorted(ledger.unnamed),
+            "caveats": ledger.caveats,
             "budget": ledger.budget.tolist(),
             "spent": ledger.spent.tolist(),
             "runs": self._runs | {self._run: ledger.used.tolist()},
@@ -113,10 +116,15 @@ class LedgerFile:
                     )
             self._fixed[part] = wanted | stored[part]
         ledger, names = self._ledger, stored["devices"]
-        if ledger.devices[: len(names)] != names[: len(ledger.devices)]:
-            raise InputError(f"the ledger {self.path} is for other devices. Use a new ledger.")
+        if ledger.devices and names and ledger.devices != names:
+            raise InputError(
+                f"the ledger {self.path} has the accounts {', '.join(names[:3])}, … "
+                f"({len(names)} in all), but this run's per-device settings describe devices 0 to "
+                f"{len(ledger.devices) - 1}. Describe the ledger's devices, or give single values. "
+                "A new ledger would forget what they have spent."
+            )
         ledger.add(names[len(ledger.devices) :])
-        self._id, self._runs = stored["id"], stored["runs"]
+        self._id, self._runs, ledger.caveats = stored["id"], stored["runs"], stored["caveats"]
         ledger.charges, ledger.unnamed = stored["charges"], set(stored["unnamed"])
         for record, values in (
             (ledger.spent, stored["spent"]),

@@ -86,8 +86,10 @@ def plan(
     ideal, delta = settings.power == "ideal", settings.delta
 
     def free(spends: np.ndarray) -> float:
-        """Artificial noise is a cost, so with it privacy is never free."""
-        return 0.0 if settings.sigma else float((spends < budget).all(axis=-1).mean())
+        """Artificial noise is a cost, and without a budget there is no privacy to be free."""
+        if settings.sigma or settings.epsilon == np.inf:
+            return 0.0
+        return float(((spends < budget).all(axis=-1) & spends.any(axis=-1)).mean())
 
     return {
         "guarantee": wording.guarantee(settings),

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import Dataset, Subset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
 
 from flower_ota import plugins
 from flower_ota.device.batches import batches_of
+from flower_ota.device.contribution import rehearse
+from flower_ota.device.loaders import dataset_of
 from flower_ota.errors import InputError
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
@@ -33,7 +35,8 @@ class Workload:
 
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self._devices = task, settings.devices
-        self.device_data = cache(_dealer(task, settings))
+        deal = _dealer(task, settings)
+        self.device_data = cache(lambda device: dataset_of(deal(device)))
 
     def initial_model(self, seed: int | None) -> nn.Module:
         """Build the model from the run's seed, leaving torch's global generator as it was."""
@@ -45,12 +48,29 @@ class Workload:
             raise InputError(f"task: model_fn returned {type(model).__name__}, not an nn.Module.")
         return model
 
+    def check(self, settings: Settings) -> None:
+        """Find the mistakes in a user's task before the run starts."""
+        if not plugins.is_reference(settings.task):
+            return
+        try:
+            model = self.initial_model(0)
+            for device in range(self._devices):
+                rehearse(model, self.device_data(device), self.task.loss_fn, settings.unit)
+            self.evaluate(model)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"task: {settings.task} fails on its first samples ({type(error).__name__}: "
+                f"{error}). Check the shapes and dtypes."
+            ) from error
+
     def evaluate(self, model: nn.Module, *, train_loss: bool = False) -> dict[str, float]:
         """Return the model's metrics."""
         task, metrics = self.task, dict[str, float]()
         model.eval()
         if task.test_data is not None:
-            found = score(model, task.loss_fn, [task.test_data])
+            found = score(model, task.loss_fn, [dataset_of(task.test_data)])
             metrics |= {f"test_{name}": value for name, value in found.items()}
         if train_loss:
             parts = map(self.device_data, range(self._devices))
@@ -146,7 +166,7 @@ def _own(settings: Settings) -> Task:
 
 
 def _dealer(task: Task, settings: Settings) -> Callable[[int], Dataset[Any]]:
-    data = task.data
+    data = dataset_of(task.data) if isinstance(task.data, DataLoader) else task.data
     if isinstance(data, Dataset):
         if not isinstance(data, Sized):
             raise InputError("task: the data has to be a map-style Dataset with a length.")
@@ -164,7 +184,4 @@ def _dealer(task: Task, settings: Settings) -> Callable[[int], Dataset[Any]]:
             f"task: it has data for {len(data)} devices, but devices is {settings.devices}. "
             f"Set devices to {len(data)}."
         )
-    for device, part in enumerate(data):
-        if not isinstance(part, Sized) or not len(part):
-            raise InputError(f"task: device {device} has no data. Give each at least one sample.")
     return data.__getitem__

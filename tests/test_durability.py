@@ -43,8 +43,8 @@ def test_fifty_kills_lose_no_spend_and_reuse_no_noise(tmp_path):
     assert sum(result["killed"] for result in results) == 50
     for number, result in enumerate(results):
         for state in result["states"]:
-            # The clip is 3, and the pilot adds 1%.
-            transmitted = sum(2 * 1.01 * (3 * amplitude) ** 2 for amplitude, _ in state["sent"])
+            # The clip is 3, and with 10 parameters the pilot adds a tenth.
+            transmitted = sum(2 * 1.1 * (3 * amplitude) ** 2 for amplitude, _ in state["sent"])
             recorded = state["ledger"]["spent"] if state["ledger"] else [0]
             assert transmitted <= min(recorded)
             assert not state["ledger"] or max(recorded) <= min(state["ledger"]["budget"])
@@ -91,7 +91,7 @@ def test_a_folder_of_format_1_opens_whole(cli):
     summary = cli_json(cli, "resume", "old")
     assert read_metrics(Path("old"))[:4] == before
     assert summary["epsilon_spent"] == pytest.approx(5)
-    assert summary["metrics"]["optimality_gap"] == pytest.approx(0.004338605, rel=1e-5)
+    assert summary["metrics"]["optimality_gap"] == pytest.approx(0.004753067, rel=1e-5)
     assert cli("report", "old")[0] == 0
 
 

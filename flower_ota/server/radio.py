@@ -16,8 +16,8 @@ from flower_ota.power.policies import POLICIES, PowerPolicy
 from flower_ota.randomness import Randomness
 from flower_ota.settings import Method
 
-_PILOT = 0.1
-"""β. The pilot takes β² = 1% of the power and of the budget."""
+_LEAST_PILOT = 0.1
+"""β. The pilot is as loud as an average entry, and takes at least 1% of the power and budget."""
 
 
 @dataclass(frozen=True)
@@ -74,14 +74,14 @@ class Radio:
 
     def link(self, dimension: int) -> Link:
         """Return the link budget for `dimension` parameters. N0 is the unit of power."""
-        method = self.method
+        method, pilot = self.method, max(_LEAST_PILOT, dimension**-0.5)
         return Link(
             clip=method.clip,
             power=10 ** (np.asarray(method.snr_db) / 10) * dimension,
             noise_power=0.0 if method.power == "ideal" else 1.0,
             shared=method.access == "noma",
             dimension=dimension,
-            pilot=_PILOT if method.gradient_bound == "pilot" and method.power != "ideal" else 0.0,
+            pilot=pilot if method.gradient_bound == "pilot" and method.power != "ideal" else 0.0,
             csi_error=method.csi_error,
         )
 

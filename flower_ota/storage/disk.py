@@ -20,8 +20,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise RunError(
-            f"cannot write {path}: {error.strerror or error}. Nothing was sent without its charge "
-            "on disk. Free some space or fix the permissions, then resume the run."
+            f"cannot write {path}: {error.strerror or error}. What was stored before is intact. "
+            "Free some space or fix the permissions, then resume the work."
         ) from error
 
 

@@ -83,7 +83,9 @@ class Workload:
 def load_task(settings: Settings) -> Workload:
     """Load a task. The latest is kept, so a process reads its data once."""
     own = plugins.is_reference(settings.task)
-    key = settings if own else tuple(getattr(settings, name) for name in _DECIDES_DATA)
+    key: object = tuple(getattr(settings, name) for name in _DECIDES_DATA)
+    if own and _takes_settings(settings):
+        key = settings
     if key not in _latest:
         _latest.clear()
         make = _own if own else _ridge if settings.task == "ridge" else _images
@@ -144,12 +146,17 @@ def _images(settings: Settings) -> Task:
     )
 
 
-def _own(settings: Settings) -> Task:
+def _takes_settings(settings: Settings) -> bool:
     function = plugins.load(settings.task, "task")
     if not callable(function):
         raise InputError(f"task: {settings.task} has to be a function that returns a Task.")
+    return bool(inspect.signature(function).parameters)
+
+
+def _own(settings: Settings) -> Task:
+    function = plugins.load(settings.task, "task")
     try:
-        task = function(settings) if inspect.signature(function).parameters else function()
+        task = function(settings) if _takes_settings(settings) else function()
     except InputError:
         raise
     except Exception as error:

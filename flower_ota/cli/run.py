@@ -1,5 +1,6 @@
 """`flower-ota run` and `flower-ota resume`."""
 
+import gc
 import signal
 import threading
 from collections.abc import Iterator, Mapping
@@ -38,7 +39,13 @@ def resume(
 
 
 def _train(settings: Settings, json: bool, *, resume: bool) -> None:
-    from flower_ota.running.runner import run
+    with _long_lived():
+        from flower_ota.running.runner import run
+        from flower_ota.storage.folder import check_unused
+
+        if settings.out and not resume:
+            check_unused(settings.out)  # before the seconds that the next import takes
+        import flower_ota.running.apps  # noqa: F401
 
     with output.progress("Round") as update, _Interrupt.deferred(settings) as interrupt:
 
@@ -51,6 +58,17 @@ def _train(settings: Settings, json: bool, *, resume: bool) -> None:
         output.print_json(summary)
     else:
         output.print_rows(_rows(settings, summary))
+
+
+@contextmanager
+def _long_lived() -> Iterator[None]:
+    """Hide torch's many objects from the garbage collector, which saves a short run a sixth."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class _Interrupt:

@@ -42,7 +42,7 @@ def run(
     """Train, and return the summary. `on_round` gets each round's metrics once they are stored."""
     if settings.out and not resume:
         folder.check_unused(settings.out)
-    # These take seconds to import, so the quick checks come first.
+    # These take seconds to import, and `resumed_settings` does not need them.
     from flwr.clientapp import ClientApp
 
     from flower_ota.engines.in_process import InProcessGrid

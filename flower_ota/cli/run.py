@@ -109,15 +109,11 @@ class _Interrupt:
 
 def _rows(settings: Settings, summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     from flower_ota.server.wording import metric_text
+    from flower_ota.tasks.sizes import IMAGE_TASKS
 
-    task = settings.task if settings.task == "ridge" or ":" in settings.task else None
-    yield (
-        "Run",
-        (
-            f"{task or f'{settings.task}, {settings.model}'}: {summary['rounds']} rounds, "
-            f"{settings.devices} devices, {settings.access.upper()}, {settings.power} power"
-        ),
-    )
+    task = settings.task + f", {settings.model}" * (settings.task in IMAGE_TASKS)
+    scheme = f"{settings.access.upper()}, {settings.power} power"
+    yield "Run", f"{task}: {summary['rounds']} rounds, {settings.devices} devices, {scheme}"
     if summary["stopped"]:
         yield "Ended early", f"{summary['stopped']}, after {summary['rounds']} of {settings.rounds}"
     for name, value in summary["metrics"].items():
@@ -131,14 +127,11 @@ def _rows(settings: Settings, summary: Mapping[str, Any]) -> Iterator[tuple[str,
             yield "ε reached", f"{summary['epsilon_spent']:.4g}, with no cap, so it is no promise"
         if settings.csi_error:
             yield "Realised", f"spend {summary['realised_spent']:.4g} at the true gains"
-        held = summary["private"] and summary["received"] and not settings.sigma
-        free = "yes: full power stayed within the budget"
-        yield (
-            "Privacy free",
-            free
-            if summary["privacy_was_free"]
-            else ("no: the budget held the power down" if held else "no"),
-        )
+        if summary["privacy_was_free"]:
+            yield "Privacy free", "yes: full power stayed within the budget"
+        else:
+            held = summary["private"] and summary["received"] and not settings.sigma
+            yield "Privacy free", "no: the budget held the power down" if held else "no"
         yield "Energy", f"{summary['energy']:.4g} N0 planned, over all devices and blocks"
     if summary["failures"]:
         yield "Failures", f"{summary['failures']} replies were missing or unusable"

@@ -18,7 +18,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg, Strategy
 
 from flower_ota import FedOTA
-from flower_ota.engines.in_process import InProcessGrid
+from flower_ota.flower.engines.in_process import InProcessGrid
 
 idle, training = ClientApp(), ClientApp()
 

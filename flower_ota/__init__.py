@@ -9,13 +9,13 @@ from flower_ota._lazy import exports
 
 if TYPE_CHECKING:
     from flower_ota import legacy
-    from flower_ota.device.client import gradient_reply, make_client_app
     from flower_ota.device.clipping import clipped_gradient_sum
-    from flower_ota.engines.in_process import run_in_process
     from flower_ota.errors import InputError, RunError
+    from flower_ota.flower.client import gradient_reply, make_client_app
+    from flower_ota.flower.engines.in_process import run_in_process
+    from flower_ota.flower.strategy import FedOTA
     from flower_ota.power.offline import plan_offline
     from flower_ota.privacy.accountants import privacy_budget
-    from flower_ota.server.strategy import FedOTA
     from flower_ota.tasks.task import Task
 
 __all__ = [
@@ -35,16 +35,16 @@ __all__ = [
 __getattr__ = exports(
     __name__,
     {
-        "FedOTA": "server.strategy",
+        "FedOTA": "flower.strategy",
         "InputError": "errors",
         "RunError": "errors",
         "Task": "tasks.task",
         "clipped_gradient_sum": "device.clipping",
-        "gradient_reply": "device.client",
+        "gradient_reply": "flower.client",
         "legacy": "legacy",
-        "make_client_app": "device.client",
+        "make_client_app": "flower.client",
         "plan_offline": "power.offline",
         "privacy_budget": "privacy.accountants",
-        "run_in_process": "engines.in_process",
+        "run_in_process": "flower.engines.in_process",
     },
 )

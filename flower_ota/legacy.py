@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from flower_ota._lazy import exports
 
 if TYPE_CHECKING:
-    from flower_ota.device.client import gradient_fit
-    from flower_ota.server.legacy import FedOTA
+    from flower_ota.flower.client import gradient_fit
+    from flower_ota.flower.legacy import FedOTA
 
 __all__ = ["FedOTA", "gradient_fit"]
 
-__getattr__ = exports(__name__, {"FedOTA": "server.legacy", "gradient_fit": "device.client"})
+__getattr__ = exports(__name__, {"FedOTA": "flower.legacy", "gradient_fit": "flower.client"})

@@ -15,14 +15,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from flower_ota.channel.uplink import analog_uplink, encode
 from flower_ota.errors import InputError
-from flower_ota.running import apps  # noqa: F401
-from flower_ota.running.runner import resumed_settings, run
-from flower_ota.server import edge, radio
+from flower_ota.flower import apps  # noqa: F401
+from flower_ota.flower.runner import resumed_settings, run
+from flower_ota.radio.air import analog_uplink, encode
+from flower_ota.round import edge, parts
 from flower_ota.settings import parse_settings
 
-WATCHED = ("/flower_ota/storage/", "/flower_ota/privacy/ledger", "/flower_ota/server/session")
+WATCHED = ("/flower_ota/storage/", "/flower_ota/privacy/ledger", "/flower_ota/federation/session")
 SETTINGS = {"devices": 2, "blocks": 4, "seed": 7, "momentum": 0.5, "snr_db": 50, "clip": 3}
 
 
@@ -52,7 +52,7 @@ def attempt(folder, kill_at=None):
             if calls == kill_at:
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    edge.encode, radio.analog_uplink = transmitter, uplink
+    edge.encode, parts.analog_uplink = transmitter, uplink
     try:
         settings, resume = resumed_settings(folder, {}), True
     except InputError:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import psutil
 
-from flower_ota.engines import processes
-from flower_ota.engines.environment import free_ports, offline_environment
+from flower_ota.flower.engines import processes
+from flower_ota.flower.engines.environment import free_ports, offline_environment
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
 from flwr.clientapp import ClientApp
 
-from flower_ota.engines.in_process import InProcessGrid
+from flower_ota.flower.engines.in_process import InProcessGrid
 
 ROOT = Path(__file__).parent.parent
 KNOWN = json.loads((ROOT / "tests/data/known-answers.json").read_text())

@@ -24,7 +24,7 @@ def audit(
 ) -> None:
     """Attack these settings as a curious server would. Exits 1 if the claimed ε is violated."""
     settings = parse_settings(gather(file, flags))
-    from flower_ota.studies.audit import TRIALS, audit
+    from flower_ota.studies.audit.run import TRIALS, audit
 
     with output.progress("Trial") as update:
         trials = TRIALS if trials is None else trials

@@ -25,7 +25,7 @@ def report(
         page = page / "report.html"
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {page}: name a file that ends in .html, or an existing folder.")
-    from flower_ota.studies.report import report
+    from flower_ota.studies.report.page import report
 
     text = report(folders)
     page.parent.mkdir(parents=True, exist_ok=True)

@@ -28,7 +28,7 @@ def reproduce(
     json: Json = False,
 ) -> None:
     """Make the paper's results figures, with its settings."""
-    from flower_ota.studies.paper import choose, make_figure
+    from flower_ota.studies.paper.figures import choose, make_figure
 
     made, out = {}, out.expanduser()
     for name, study in choose(names or (), trials, data_dir).items():

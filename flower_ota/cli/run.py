@@ -33,19 +33,19 @@ def resume(
     flags: dict[str, Any],
 ) -> None:
     """Continue a run that was stopped, within what is left of its budget."""
-    from flower_ota.running.runner import resumed_settings
+    from flower_ota.flower.runner import resumed_settings
 
     _train(resumed_settings(folder, flags), json, resume=True)
 
 
 def _train(settings: Settings, json: bool, *, resume: bool) -> None:
     with _long_lived():
-        from flower_ota.running.runner import run
+        from flower_ota.flower.runner import run
         from flower_ota.storage.folder import check_unused
 
         if settings.out and not resume:
             check_unused(settings.out)  # before the seconds that the next import takes
-        import flower_ota.running.apps  # noqa: F401
+        import flower_ota.flower.apps  # noqa: F401
 
     with output.progress("Round") as update, _Interrupt.deferred(settings) as interrupt:
 
@@ -108,7 +108,7 @@ class _Interrupt:
 
 
 def _rows(settings: Settings, summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    from flower_ota.server.wording import metric_text
+    from flower_ota.federation.wording import metric_text
     from flower_ota.tasks.sizes import IMAGE_TASKS
 
     task = settings.task + f", {settings.model}" * (settings.task in IMAGE_TASKS)

@@ -41,8 +41,8 @@ def sweep(
 ) -> None:
     """Vary settings over a grid, on common channel draws, and write a table and a plot."""
     given = gather(file, flags)
-    from flower_ota.studies.sweep import sweep
-    from flower_ota.studies.sweep_grid import make_grid
+    from flower_ota.studies.sweep.grid import make_grid
+    from flower_ota.studies.sweep.run import sweep
 
     with _warning_once(), output.progress("Trial") as update:
         grid = make_grid(given, vary or (), trials)

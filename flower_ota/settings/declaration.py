@@ -23,7 +23,10 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Reference = Annotated[str, Field(pattern=r"^\w+(\.\w+)*:\w+$")]
 
 PER_DEVICE = ("epsilon", "snr_db", "kappa", "rho", "distances", "gradient_bound")
-MOVABLE = ("data_dir", "engine", "ledger", "trace", "wait_timeout", "round_timeout")
+MOVABLE = (
+    *("data_dir", "engine", "ledger", "trace", "wait_timeout", "round_timeout"),
+    *("accelerator", "tensorboard"),
+)
 """The settings that may change when a run is resumed."""
 
 
@@ -98,6 +101,9 @@ class Method(BaseModel):
         "The fraction of the devices sampled in each round. No amplification is claimed.")
     min_train_nodes: int = setting(2, "Power control",
         "The fewest devices sampled in a round, if there are that many.", ge=0, le=MAX_DEVICES)
+    sampling: Literal["uniform", "least-spent"] = setting("uniform", "Power control",
+        "Who is sampled: any devices, or those that have used least of their budget, which "
+        "leaves less of it unused.")
 
     optimizer: Literal["sgd", "adam"] = setting("sgd", "Learning",
         "The server's optimiser.")
@@ -126,6 +132,8 @@ class Method(BaseModel):
         "A ledger file to share with other runs on the same data. It is created if missing.")
     wait_timeout: Positive = setting(300.0, "Run",
         "How many seconds to wait for nodes to connect.")
+    tensorboard: Path | None = setting(None, "Run",
+        "A folder in which to log each round for TensorBoard. Needs the tensorboard extra.")
 
     # fmt: on
 
@@ -205,6 +213,8 @@ class Settings(Method):
 
     engine: Literal["in-process", "simulation", "deployment"] = setting("in-process", "Run",
         "This process, Flower's Ray runtime, or a SuperLink with one SuperNode per device.")
+    accelerator: Literal["auto", "cpu", "cuda", "mps"] = setting("auto", "Run",
+        "Where the built-in tasks compute. auto takes a GPU if there is one.")
     round_timeout: Positive = setting(3600.0, "Run",
         "How many seconds to wait for a round's replies.")
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from flower_ota.errors import InputError
+from flower_ota.federation import wording
 from flower_ota.privacy.accountants import epsilon_of
 from flower_ota.randomness import Randomness
-from flower_ota.server import wording
-from flower_ota.server.edge import EdgeServer
-from flower_ota.server.metrics import swamping
-from flower_ota.server.radio import Radio
+from flower_ota.round.edge import EdgeServer
+from flower_ota.round.metrics import swamping
+from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings
 from flower_ota.settings.declaration import MAX_TRIALS
 from flower_ota.studies.trials import batch_size, batched_server

@@ -8,9 +8,9 @@ import numpy as np
 from flower_ota.privacy.accountants import epsilon_of
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.randomness import Randomness, SeededTrials
-from flower_ota.server.control import terms_of
-from flower_ota.server.edge import EdgeServer
-from flower_ota.server.radio import Radio
+from flower_ota.round.control import terms_of
+from flower_ota.round.edge import EdgeServer
+from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings
 from flower_ota.tasks.ridge import DIMENSION, Ridge
 
@@ -91,7 +91,7 @@ def _ridge_batch(settings: Settings, seeds: tuple[int, ...]) -> dict[str, np.nda
 
 
 def _single(settings: Settings, seed: int) -> dict[str, np.ndarray]:
-    from flower_ota.running.runner import run
+    from flower_ota.flower.runner import run
 
     alone = {"seed": seed, "out": None, "ledger": None, "engine": "in-process"}
     summary = run(settings.model_copy(update=alone), learning_curve=False)

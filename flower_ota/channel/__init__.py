@@ -1,1 +1,0 @@
-"""Fading, prediction and the uplink."""

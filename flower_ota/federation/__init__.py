@@ -1,0 +1,1 @@
+"""The care of real devices: roster, admission, the session and its record."""

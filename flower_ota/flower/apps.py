@@ -1,0 +1,92 @@
+"""The Flower apps that train any task from its settings. Every engine runs these."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid, ServerApp
+
+from flower_ota.errors import InputError, RunError
+from flower_ota.federation.options import Options
+from flower_ota.flower.client import gradient_reply
+from flower_ota.flower.strategy import FedOTA
+from flower_ota.round.parts import Radio
+from flower_ota.settings import Settings
+from flower_ota.settings.run_config import from_run_config
+from flower_ota.tasks.catalog import load_task
+from flower_ota.tasks.ridge import Ridge
+
+log = logging.getLogger("flwr")
+OnRound = Callable[[Mapping[str, Any]], None]
+
+
+def options_of(settings: Settings, resume: bool, on_round: OnRound = lambda line: None) -> Options:
+    """Return the strategy's options, with the constants that come from the data filled in."""
+    radio = Radio.of(Ridge(settings).calibrated() if settings.from_data else settings)
+    radio.check(settings.rounds, settings.devices)
+    count = settings.devices
+    return Options(radio, count, count, True, resume=resume, on_round=on_round, caution=log.info)
+
+
+def train(
+    grid: Grid, settings: Settings, options: Options, *, learning_curve: bool = True
+) -> dict[str, Any]:
+    """Run the server's side, and return the summary."""
+    workload = load_task(settings)
+    model = workload.initial_model(settings.seed)
+    initial = ArrayRecord(model.state_dict())
+
+    def evaluate(arrays: ArrayRecord) -> dict[str, float]:
+        model.load_state_dict(arrays.to_torch_state_dict())
+        return workload.evaluate(model, train_loss=settings.train_loss)
+
+    strategy = FedOTA._with(options)
+    local = {"lr": settings.local_learning_rate, "local-epochs": settings.local_epochs}
+    result = strategy.start(
+        grid,
+        initial,
+        settings.rounds,
+        timeout=settings.round_timeout,
+        train_config=ConfigRecord({**local}),
+        evaluate_fn=(lambda _, arrays: MetricRecord({**evaluate(arrays)}))
+        if learning_curve
+        else None,
+    )
+    summary = strategy.outcome
+    if summary["failures"] and not summary["received"]:
+        raise RunError("every device failed in every round. The log above gives their errors.")
+    return summary if learning_curve else summary | {"metrics": evaluate(result.arrays)}
+
+
+def answer(message: Message, context: Context, settings: Settings) -> Message:
+    """Run a device's side."""
+    device = context.node_config.get("partition-id")
+    if not str(device).isdigit() or int(str(device)) >= settings.devices:
+        raise InputError(
+            f"this node's partition-id is {device}, but it has to be from 0 to "
+            f"{settings.devices - 1}. Match the number of nodes to the setting `devices`."
+        )
+    workload = load_task(settings)
+    data, task = workload.device_data(int(str(device))), workload.task
+    return gradient_reply(message, context, task.model_fn(), data, task.loss_fn)
+
+
+server_app = ServerApp()
+client_app = ClientApp()
+
+
+@server_app.main()
+def _serve(grid: Grid, context: Context) -> None:
+    settings, resume = from_run_config(context.run_config)
+    summary = train(grid, settings, options_of(settings, resume))
+    for name, value in summary["metrics"].items():
+        log.info("%s: %.4g", name, value)
+    for caveat in summary["caveats"]:
+        log.info(caveat)
+
+
+@client_app.train()
+def _train(message: Message, context: Context) -> Message:
+    return answer(message, context, from_run_config(context.run_config)[0])

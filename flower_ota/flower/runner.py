@@ -1,0 +1,93 @@
+"""Start or resume a run on the engine that its settings name."""
+
+import logging
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from flower_ota.errors import InputError, RunError
+from flower_ota.federation.record import Record, check_unchanged
+from flower_ota.settings import Settings, parse_settings, read_settings
+from flower_ota.settings.run_config import to_run_config
+from flower_ota.storage import folder
+
+if TYPE_CHECKING:
+    from flower_ota.flower.apps import OnRound
+
+
+def resumed_settings(path: Path, changes: Mapping[str, Any]) -> Settings:
+    """Return the settings of the run in `path`, with `changes` if they are allowed."""
+    if not (path / folder.SETTINGS).is_file():
+        raise InputError(f"{path} holds no run to resume. Start one with `flower-ota run --out`.")
+    given = read_settings(path / folder.SETTINGS)
+    if "task" not in given:
+        raise InputError(
+            f"the run in {path} was started by an app of your own. Start that app again with "
+            "FedOTA(..., resume=True)."
+        )
+    settings = parse_settings({**given, **changes, "out": path})
+    if checkpoint := folder.read_checkpoint(path):
+        check_unchanged(settings, checkpoint)
+    return settings
+
+
+def run(
+    settings: Settings,
+    *,
+    resume: bool = False,
+    on_round: "OnRound" = lambda line: None,
+    learning_curve: bool = True,
+) -> dict[str, Any]:
+    """Train, and return the summary. `on_round` gets each round's metrics once they are stored."""
+    if settings.out and not resume:
+        folder.check_unused(settings.out)
+    # These take seconds to import, and `resumed_settings` does not need them.
+    from flwr.clientapp import ClientApp
+
+    from flower_ota.flower import apps
+    from flower_ota.flower.engines.in_process import InProcessGrid
+    from flower_ota.tasks.catalog import load_task
+
+    options = apps.options_of(settings, resume, on_round)
+    load_task(settings).check(settings)
+    if settings.engine != "in-process":
+        Record(settings, options.new_ledger(), resume=resume).close()
+        return _launch(settings, resume, on_round)
+    client_app = ClientApp()
+    client_app.train()(lambda message, context: apps.answer(message, context, settings))
+    with InProcessGrid(client_app, settings.devices) as grid:
+        return apps.train(grid, settings, options, learning_curve=learning_curve)
+
+
+def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> dict[str, Any]:
+    """Run on one of Flower's runtimes, and follow it through the run's folder."""
+    from flower_ota.flower.engines.launch import launch
+
+    with tempfile.TemporaryDirectory(prefix="flower-ota-") as scratch:
+        out = settings.out or Path(scratch)
+        seen = -1
+
+        def follow() -> None:
+            nonlocal seen
+            for line in folder.read_metrics(out):
+                if line["round"] > seen:
+                    seen = line["round"]
+                    on_round(line)
+
+        launch(
+            settings.engine,
+            server_app="flower_ota.flower.apps:server_app",
+            client_app="flower_ota.flower.apps:client_app",
+            run_config=to_run_config(settings.model_copy(update={"out": out}), resume),
+            num_nodes=settings.devices,
+            on_poll=follow,
+            log=out / "flower.log",
+        )
+        follow()
+        summary = folder.read_summary(out)
+    if summary is None:
+        raise RunError("the run ended without a result. Give --out, and read flower.log there.")
+    if summary["warning"]:
+        logging.getLogger("flwr").warning(summary["warning"])
+    return {key: value for key, value in summary.items() if key not in ("format", "version")}

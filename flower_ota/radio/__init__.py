@@ -1,0 +1,1 @@
+"""The radio: fading, traces, transmitters, the air and the receiver."""

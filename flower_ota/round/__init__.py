@@ -1,0 +1,1 @@
+"""One round: plan, charge, receive and step, for one run or a batch of trials."""

@@ -1,1 +1,0 @@
-"""Runs that are described by settings alone, on any engine."""

@@ -1,0 +1,1 @@
+"""The figures that `reproduce` makes."""

@@ -1,0 +1,88 @@
+"""The example apps, and the same run on every engine."""
+
+import importlib
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+
+import psutil
+import pytest
+
+from flower_ota import run_in_process
+from flower_ota.flower.runner import run
+from flower_ota.settings import parse_settings
+from tests.flower_processes import flwr_cli_environment, supernode_pid
+from tests.support import ROOT, cli_json, saved_model
+
+
+@pytest.mark.parametrize(
+    ("name", "epsilon", "error"),
+    [
+        ("paper_noma", 20, 0.02),
+        ("paper_oma", 20, 0.05),
+        ("drop_in", 50, 0.3),
+        ("legacy_drop_in", 50, 0.3),
+    ],
+)
+def test_each_pair_learns_within_its_budget(name, epsilon, error, capsys):
+    server, client = (
+        importlib.import_module(f"{side}.{name}").app for side in ("strategies", "clients")
+    )
+    run_in_process(server, client, num_nodes=10, run_config={"seed": 0})
+    printed = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+    assert 0 < float(printed["ε spent"]) <= epsilon
+    assert json.loads(printed["weights"]) == pytest.approx(
+        [0, 1, 0, 0, 3, 0, 0, 0, 0, 0], abs=error
+    )
+
+
+@pytest.mark.runtime
+def test_the_readmes_flwr_run_gives_the_in_process_model(cli, tmp_path):
+    command = shlex.split(re.search(r"^flwr run \..*$", (ROOT / "README.md").read_text(), re.M)[0])
+    command += ["--run-config", f"seed=5 blocks=8 out='{tmp_path / 'flwr'}'"]
+    with flwr_cli_environment() as environment:
+        done = subprocess.run(
+            command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=400
+        )
+    assert (tmp_path / "flwr/summary.json").exists(), done.stdout + done.stderr
+    assert len(cli_json(cli, "run", "--seed", 5, "--blocks", 8, "--out", "here")["devices"]) == 10
+    assert saved_model("flwr") == pytest.approx(saved_model("here"), rel=1e-9)
+
+
+@pytest.mark.runtime
+@pytest.mark.parametrize("engine", ["simulation", "deployment"])
+def test_one_seed_gives_one_model_on_every_engine(engine, cli):
+    flags = [
+        "run",
+        "--seed",
+        3,
+        "--devices",
+        2,
+        "--blocks",
+        4,
+        "--access",
+        "oma",
+        "--snr-db",
+        "9,30",
+    ]
+    before = set(psutil.Process().children(recursive=True))
+    there = cli_json(cli, *flags, "--engine", engine, "--out", "there")
+    assert set(psutil.Process().children(recursive=True)) <= before
+    here = cli_json(cli, *flags, "--out", "here")
+    assert saved_model("there") == pytest.approx(saved_model("here"), rel=1e-9)
+    assert there["spent"] == pytest.approx(here["spent"])
+
+
+@pytest.mark.runtime
+def test_a_run_outlives_a_killed_supernode():
+    def kill(line):
+        if line["round"] == 1:
+            os.kill(supernode_pid(1), signal.SIGKILL)
+
+    given = {"engine": "deployment", "devices": 2, "blocks": 3, "seed": 0, "round_timeout": 90}
+    summary = run(parse_settings(given), on_round=kill)
+    assert (summary["rounds"], summary["received"] < 6, summary["failures"] > 0) == (3, True, True)
+    assert all(0 < device["spent"] <= device["budget"] for device in summary["devices"])

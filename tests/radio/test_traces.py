@@ -1,0 +1,161 @@
+import numpy as np
+import pytest
+
+from flower_ota.errors import InputError
+from flower_ota.radio.traces import read_trace
+
+GAINS = np.array([[0.5, 1.25], [2.0, 0.75], [0.25, 1.0]])
+BODY = "0.5,1.25\n2,0.75\n0.25,1\n"
+INDEXED = "0,0.5,1.25\n1,2,0.75\n2,0.25,1\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "trace.csv").write_bytes(text.encode(encoding))
+        return read_trace(tmp_path / "trace.csv")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        BODY,
+        "a,b\n" + BODY,
+        "sep=,\nDevice 1 ,Device 2 \n" + BODY,
+        "Measured at 2.4 GHz and 30 dB\n\n" + BODY,
+        "Gains, not in dB\na (linear),b (linear)\n" + BODY,
+        "# run 3, lab\n% note\na,b\n# more\n" + BODY + "# end\n",
+        "0,1\n" + BODY,
+        "a,b,notes\n0.5,1.25,\n2,0.75,door open\n0.25,1\n",
+        ",0,1\n" + INDEXED,
+        ",a,b\n" + INDEXED,
+        "Unnamed: 0,a,b\n" + INDEXED,
+        "Devices,2,\n\nTime (s),a,b\n" + INDEXED,
+        "block,1,2\n" + INDEXED,
+        "t,a,b\ns,-,-\n" + INDEXED,
+        "# block a b\n" + INDEXED.replace(",", " "),
+        "a,b,timeStamp\n" + BODY.replace("\n", ",2024-05-01 12:00:00\n"),
+        *(BODY.replace(",", separator) for separator in [";", "\t", "   ", ", ", " , ", ",\t"]),
+        *(BODY.replace(",", separator).replace(".", ",") for separator in ";\t "),
+        '"0,5","1,25"\n"2","0,75"\n"0,25","1"',
+        ",0.5,1.25,\n\n,,,\n,2,0.75,\n,2.5E-1,+1,\n",
+        "0.5,1.25 # first\n2,0.75\n0.25,1\n",
+        "0.3+0.4j,(-0.75-1j)\n-2,0.75i\n0.15 − 0.2i,0.6+-0.8J\n",
+        "0.3 + 0.4i  1.25\n-2  0.75\n0.25  1\n",
+    ],
+)
+def test_ways_to_write_the_same_gains(read, text):
+    np.testing.assert_allclose(read(text), GAINS)
+
+
+def test_excel_unicode_text(read):
+    text = ("Gerät 1,Gerät 2\n" + BODY).replace(",", "\t").replace("\n", "\r\n")
+    np.testing.assert_array_equal(read(text, "utf-16"), GAINS)
+
+
+@pytest.mark.parametrize(
+    "header", ["a_db,b_db", "a (dB),b [dB]", "gain1dB,gain2dB", "a,b\ndB,dB", "# a dB,b dB"]
+)
+def test_decibels_become_amplitudes(read, header):
+    np.testing.assert_allclose(read(f"{header}\n-20,0\n20,-inf\n"), [[0.1, 1], [10, 0]])
+
+
+@pytest.mark.parametrize(
+    ("text", "gains"),
+    [
+        ("a dB,feedback\n20,20\n", [[10, 20]]),
+        ("a (dB) b (dB)\n20 40\n", [[10, 100]]),
+        ("channel gain in dB\n20\n-20\n", [[10], [0.1]]),
+        ("Measured at 10 dB\n0.5\n2\n", [[0.5], [2]]),
+        ("gain\n0.5\n2\n", [[0.5], [2]]),
+        ('"0,5"\n"2,5"\n', [[0.5], [2.5]]),
+        ("a,b\n0,5\n3,2\n", [[0, 5], [3, 2]]),
+        ("gain 1,gain 2\n" + "0,0.5\n1,0.5\n2,0.5", [[0, 0.5], [1, 0.5], [2, 0.5]]),
+    ],
+)
+def test_a_header_settles_what_columns_mean(read, text, gains):
+    np.testing.assert_allclose(read(text), gains)
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+@pytest.mark.parametrize("shape", [(20,), (20, 3), (1, 3)])
+def test_whatever_numpy_saves(tmp_path, delimiter, shape):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, *shape))
+    for array in (real + 1j * imaginary, np.abs(real).astype(">f4")):
+        np.savetxt(tmp_path / "a.txt", array, delimiter=delimiter, header="A measurement")
+        np.save(tmp_path / "a.npy", array)
+        for name in ("a.txt", "a.npy"):
+            gains = read_trace(tmp_path / name)
+            assert gains.dtype == np.float64
+            np.testing.assert_allclose(gains, np.abs(array).reshape(len(array), -1))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows"),
+        ("a,b\n", "no rows"),
+        ("time\n0\n1\n", "only index"),
+        ("0.5,1\n-3.5,1\n", "line 2, column 1: '-3.5' is negative.*dB"),
+        ("1+2j,-3.5\n", "'-3.5' is negative"),
+        *((f"{bad},1.5\n" + BODY, "line 1, column 1") for bad in ["NaN", "", "#N/A", "x0.5"]),
+        *((BODY + f"{bad},1.5\n", "line 4, column 1") for bad in ["inf", "1e999", "#REF!", "1_0"]),
+        ("nan,nan\n" + BODY, "line 1, column 1: 'nan'"),
+        ("0.5x\n0.6\n", "line 1, column 1"),
+        (BODY + "0.5\n", "line 4: 1 values"),
+        ("0.5\n" + BODY, "line 2: 2 values"),
+        ("a,b,c\n" + BODY, "line 2: 2 values.*line 1 has 3"),
+        ("time device 1\n0.1 0.5\n0.4 0.7\n", "line 1 has 3"),
+        ("a,b\n0.5,n/a\n0.7,n/a\n", "line 2, column 2"),
+        (INDEXED, "column 1 runs 0, 1"),
+        ("k,a,b\n" + INDEXED, "column 1 runs 0, 1"),
+        ("0.0,0.5\n0.1,0.7\n0.2,0.6\n", "like an index"),
+        ("1700000000.1,0.5\n1700000000.4,0.7\n", "like an index"),
+        ("1,2\n" + BODY, "names or gains"),
+        ("0,5\n1,25\n", "decimal commas"),
+        ("0,5,1,205\n1,25,0,75\n", "decimal commas"),
+        ("0.5;1,250\n", "one decimal mark"),
+        ("(1,2) (3,4)\n", "no rows|line 1"),
+        ("Gains in dB\n" + BODY, "line 1 mentions dB"),
+        ("Gain dB\n" + BODY.replace(",", " "), "may be a title"),
+        ("Time series\n" + BODY.replace(",", " "), "line 4.*falls from 2 to 0.25"),
+        ("a dB,b dB\n1+2j,3\n", "complex in a dB column"),
+        ("block,device,gain\n0,0,0.5\n0,1,0.7\n", "lists devices"),
+        *(
+            (f"a,{name}\n" + BODY, "not sound like an amplitude")
+            for name in ["rx_dBm", "path loss (dB)", "h_imag", "power"]
+        ),
+        ("PK\x03\x04", "workbook"),
+    ],
+)
+def test_bad_or_ambiguous_tables_are_refused(read, text, message):
+    with pytest.raises(InputError, match=rf"trace\.csv.*({message})"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.array([{}]), "pickled"),
+        (np.array(["0.5"]), "numeric"),
+        (np.ones((2, 2, 2)), "shape"),
+        (np.ones((0, 2)), "shape"),
+        (np.array([[1, np.nan]]), r"\[0, 1\]: nan"),
+        (-GAINS, r"-0\.5.*decibels"),
+        (np.column_stack([range(3), GAINS]), "index"),
+    ],
+)
+def test_bad_arrays_are_refused(tmp_path, array, message):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(InputError, match=message):
+        read_trace(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("length", [0, 20, -1])
+def test_truncated_arrays_are_refused(tmp_path, length):
+    np.save(path := tmp_path / "a.npy", GAINS)
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(InputError, match="damaged"):
+        read_trace(path)

@@ -1,0 +1,112 @@
+import csv
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from flower_ota.privacy.accountants import privacy_budget
+from flower_ota.studies.paper import figures as paper
+from flower_ota.studies.paper.bounds import gap_bounds
+from flower_ota.studies.paper.figures import FIGURES
+from flower_ota.studies.table import COLUMNS, estimate
+from flower_ota.studies.trials import run_trials
+from flower_ota.tasks.ridge import Ridge
+from tests.support import cli_json
+from tests.tasks.test_images import write_set
+
+OFFLINE = FIGURES["fig3"]
+
+
+def means(name):
+    with open(f"f/{name}.csv", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert tuple(header) == COLUMNS
+    assert all(0 < float(low) <= float(mean) <= float(high) for *_, mean, low, high in rows)
+    return {(float(x), *names): float(mean) for x, *names, mean, _, _ in rows}
+
+
+def test_figure_3(cli):
+    made = cli_json(cli, "reproduce", "fig3", "--trials", 20, "--out", "f")["figures"]
+    assert list(made) == ["fig3"]
+    assert [Path(file).read_bytes()[:4] for file in made["fig3"]["files"]] == [
+        b"x,ac",
+        b"\x89PNG",
+        b"%PDF",
+    ]
+    found = means("fig3")
+    assert sum(key[-1] == "gap_bound" for key in found) == 600
+    for scheme in OFFLINE.schemes:
+        for x in (1, 5, 20, 100):
+            assert {(x, *scheme, "gap_bound"), (x, *scheme, "optimality_gap")} <= set(found)
+    for x in OFFLINE.bounded:
+        for access in OFFLINE.accesses:
+            adaptive, static, full = (found[x, access, p, "gap_bound"] for p in paper.POWERS)
+            assert full <= adaptive * (1 + 1e-9) <= static * (1 + 2e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "default"),
+    [("fig4", 30), ("fig5", 0.1), ("fig6", 30), ("fig7", 10), ("fig8", 20), ("fig9", 300)],
+)
+def test_each_figure_holds_the_default_point(cli, monkeypatch, name, default):
+    study = FIGURES[name]
+    assert default in study.simulated
+    points = [study.simulated[0], default] if name in ("fig4", "fig7") else [default]
+    small = replace(study, simulated=points, bounded=points if study.bounded else ())
+    monkeypatch.setitem(FIGURES, name, small)
+    monkeypatch.setattr(paper, "write_plots", lambda *_, **__: None)
+    write_set(Path("mnist"), sizes=(40, 30))
+    assert cli("reproduce", name, "--trials", 1, "--out", "f", "--data-dir", "mnist")[0] == 0
+    metrics = [*study.metrics, *["gap_bound"] * bool(study.bounded)]
+    assert set(means(name)) == {(x, *s, m) for x in points for s in study.schemes for m in metrics}
+
+
+def test_figure_8_gives_both_kinds_of_access_30_rounds():
+    assert {FIGURES["fig8"].settings(*scheme).rounds for scheme in OFFLINE.schemes} == {30}
+
+
+@pytest.mark.parametrize(("access", "power"), OFFLINE.schemes)
+def test_the_simulated_gap_stays_under_its_bound(access, power):
+    bounds = gap_bounds(OFFLINE.settings(access, power), [5, 100], 300).mean(axis=1)
+    for epsilon, bound in zip([5, 100], bounds, strict=True):
+        gaps = run_trials(OFFLINE.settings(access, power, epsilon), range(300))["optimality_gap"]
+        assert bound / 4 < estimate("optimality_gap", gaps)[1] < bound
+
+
+def test_the_static_bound_in_closed_form():
+    """Where the power limit never binds, each round's noise is 2γ²T/R whatever the channel."""
+    settings = OFFLINE.settings("noma", "static").model_copy(update={"snr_db": 100.0})
+    problem = Ridge(settings)
+    noise = 2 * problem.calibrated().clip ** 2 * 30 / privacy_budget(20, 0.01, "paper")
+    expected = 10 * noise / (2 * problem.mu * 10_000**2) / problem.best
+    assert gap_bounds(settings, [20], 2) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["fig3", "fig4"])
+def test_privacy_is_free_in_half_the_trials_at_the_mark(name):
+    study = FIGURES[name]
+    for access, x in paper.free_thresholds(study).items():
+        free = run_trials(study.settings(access, "adaptive", x), range(300))["privacy_was_free"]
+        assert free.mean() == pytest.approx(0.5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fig3 fig10", "no figure 'fig10'"),
+        ("fig3 --trials 0", "trials must be"),
+        ("--data-dir absent", "fig9 needs MNIST"),
+        ("fig3 fig9 --data-dir .", "holds no mnist"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(cli, arguments, message):
+    status, _, err = cli("reproduce", *arguments.split(), "--out", "f")
+    assert status == 2
+    assert message in err
+    assert not Path("f").exists()
+
+
+def test_the_papers_method_on_mnist(mnist):
+    settings = replace(FIGURES["fig9"], data_dir=mnist).settings("oma", "adaptive", 300)
+    assert np.mean(run_trials(settings, [0])["test_error"]) == pytest.approx(0.13, abs=0.005)

@@ -47,12 +47,16 @@ class Hello(_Message):
     """A device's public facts: its lasting name if it has one, D, and what it trains.
 
     `sources[i]` is i if the server's array i is trained, j if it is tied to array j, and −1 if it
-    is frozen or a buffer.
+    is frozen or a buffer. `holding` is a lasting digest of which rows the device holds, made from
+    public facts alone; it is empty if unknown. `by_labels` says that the rows were dealt out by a
+    rule that reads their private values.
     """
 
     device: str | None
     size: int
     sources: list[int]
+    holding: str = ""
+    by_labels: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """From settings to a task that is ready to train: the built-in ones, or the user's."""
 
 import inspect
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from functools import cache
 from typing import Any
 
@@ -33,8 +33,9 @@ _latest: dict[object, "Workload"] = {}
 class Workload:
     """A task with its data dealt out. Each device's part is made when it is first asked for."""
 
-    def __init__(self, task: Task, settings: Settings) -> None:
-        self.task, self._devices = task, settings.devices
+    def __init__(self, task: Task, settings: Settings, *, own: bool = True) -> None:
+        self.task, self._devices, self._own = task, settings.devices, own
+        self._scatters = not own and settings.model == "scattering"
         deal = _dealer(task, settings)
         self.device_data = cache(lambda device: dataset_of(deal(device)))
 
@@ -48,9 +49,19 @@ class Workload:
             raise InputError(f"task: model_fn returned {type(model).__name__}, not an nn.Module.")
         return model
 
+    def ready_model(self, arrays: Mapping[str, Any]) -> nn.Module:
+        """Return the model with these weights, in eval mode, to predict on raw inputs."""
+        model = self.initial_model(0)
+        model.load_state_dict({name: torch.tensor(np.asarray(a)) for name, a in arrays.items()})
+        if self._scatters:
+            from flower_ota.tasks.scattering import Scattering
+
+            model = nn.Sequential(Scattering(), model)
+        return model.eval()
+
     def check(self, settings: Settings) -> None:
         """Find the mistakes in a user's task before the run starts."""
-        if not plugins.is_reference(settings.task):
+        if not self._own:
             return
         try:
             model = self.initial_model(0)
@@ -80,16 +91,24 @@ class Workload:
         return metrics
 
 
-def load_task(settings: Settings) -> Workload:
-    """Load a task. The latest is kept, so a process reads its data once."""
-    own = plugins.is_reference(settings.task)
+def load_task(settings: Settings, task: Task | Callable[..., Task] | None = None) -> Workload:
+    """Load the task that `settings` names, or else `task`, a Task or a function that returns one.
+
+    The latest named task is kept, so a process reads its data once. A `task` that is given is
+    loaded anew at each call, since a notebook may have changed anything that it refers to.
+    """
+    if task is not None:
+        return Workload(task if isinstance(task, Task) else _own(task, settings), settings)
     key: object = tuple(getattr(settings, name) for name in _DECIDES_DATA)
-    if own and _takes_settings(settings):
-        key = settings
+    own = plugins.is_reference(settings.task)
+    if own:
+        function = plugins.load(settings.task, "task")
+        key = function, settings if _takes_settings(function, settings) else key
     if key not in _latest:
         _latest.clear()
-        make = _own if own else _ridge if settings.task == "ridge" else _images
-        _latest[key] = Workload(make(settings), settings)
+        built_in = _ridge if settings.task == "ridge" else _images
+        made = _own(function, settings) if own else built_in(settings)
+        _latest[key] = Workload(made, settings, own=own)
     return _latest[key]
 
 
@@ -146,17 +165,15 @@ def _images(settings: Settings) -> Task:
     )
 
 
-def _takes_settings(settings: Settings) -> bool:
-    function = plugins.load(settings.task, "task")
+def _takes_settings(function: Any, settings: Settings) -> bool:
     if not callable(function):
         raise InputError(f"task: {settings.task} has to be a function that returns a Task.")
     return bool(inspect.signature(function).parameters)
 
 
-def _own(settings: Settings) -> Task:
-    function = plugins.load(settings.task, "task")
+def _own(function: Any, settings: Settings) -> Task:
     try:
-        task = function(settings) if _takes_settings(settings) else function()
+        task = function(settings) if _takes_settings(function, settings) else function()
     except InputError:
         raise
     except Exception as error:

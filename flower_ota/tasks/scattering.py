@@ -23,6 +23,14 @@ _SHARPENING = 0.6
 _CHUNK_PIXELS = 50_000  # bounds the working memory
 
 
+class Scattering(torch.nn.Module):
+    """`scattering_features` as a layer, to put before a model that was trained on them."""
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        """Map images in [0, 1] of shape (N, C, H, W) to their features."""
+        return scattering_features(images)
+
+
 @torch.no_grad()
 def scattering_features(images: torch.Tensor) -> torch.Tensor:
     """Map images in [0, 1] of shape (N, C, H, W) to float32 rows of C·81·(H/4)·(W/4) features.

@@ -67,7 +67,7 @@ def assert_exact(model, inputs, targets=None, loss_fn=squared, clip=None, tolera
     for name, value in result.items():
         expected = sum(g[name] * (clip / max(n, clip)) for g, n in finite)
         assert not value.requires_grad
-        assert value.dtype == model.get_parameter(name).dtype
+        assert value.dtype == torch.promote_types(model.get_parameter(name).dtype, torch.float32)
         torch.testing.assert_close(value.double(), expected, rtol=0, atol=tolerance * clip)
 
 

@@ -1,6 +1,17 @@
 """Sum per-sample gradients, each clipped to a norm. docs/clipping.md explains the method."""
 
 from flower_ota.device.clipping.checks import check_model
-from flower_ota.device.clipping.total import clipped_gradient_sum
+from flower_ota.device.clipping.inputs import call_model, map_tensors, to_model
+from flower_ota.device.clipping.snapshot import Snapshot
+from flower_ota.device.clipping.total import Outcome, clipped_gradient_sum, try_clipped_sum
 
-__all__ = ["check_model", "clipped_gradient_sum"]
+__all__ = [
+    "Outcome",
+    "Snapshot",
+    "call_model",
+    "check_model",
+    "clipped_gradient_sum",
+    "map_tensors",
+    "to_model",
+    "try_clipped_sum",
+]

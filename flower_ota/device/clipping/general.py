@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.linalg import vector_norm
 
+from flower_ota.device.clipping.inputs import leaves, map_tensors
 from flower_ota.device.clipping.job import Job, Unsupported, widened
 from flower_ota.device.clipping.terms import row_norms
 
@@ -24,8 +25,10 @@ class LoopPath:
         """Add every sample of the chunk."""
         job, params = self.job, list(self.job.params.values())
         rows = []
-        for sample, target in zip(inputs, targets, strict=True):
-            loss = job.loss(sample.clone(), target.clone())
+        for row in range(len(leaves(inputs)[0])):
+            loss = job.loss(
+                *map_tensors(lambda part, row=row: part[row].clone(), (inputs, targets))
+            )
             if loss.requires_grad:
                 grads = torch.autograd.grad(loss.sum(), params, materialize_grads=True)
                 rows.append([grad.to_dense() for grad in grads])

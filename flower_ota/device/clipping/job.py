@@ -5,10 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from flower_ota.device.clipping.inputs import Tree, call_model, map_tensors
 from flower_ota.device.clipping.snapshot import Snapshot
 from flower_ota.errors import InputError
 
-LossFn = Callable[[Tensor, Tensor], Tensor]
+LossFn = Callable[[Tree, Tree], Tensor]
 
 
 class Unsupported(Exception):
@@ -29,18 +30,21 @@ class Job:
         self.modules = list(model.modules())
         if isinstance(loss_fn, nn.Module):
             self.modules += loss_fn.modules()
-        self.snapshot = Snapshot(self.modules)
+        self.snapshot = Snapshot(model, loss_fn)
         self.sums: dict[str, Tensor] = {}
         self.sample_shape: torch.Size | None = None  # of the current batch
         self.activation_bytes = 0  # of one sample; 0 until a pass has measured it
         self.squeezed_loss = False
+        self.worked = self.failed = 0
+        self.error: Exception | None = None
 
-    def loss(self, sample: Tensor, target: Tensor) -> Tensor:
+    def loss(self, sample: Tree, target: Tree) -> Tensor:
         """Return the loss of one sample, which the model sees as a batch of one.
 
         Every path differentiates this function, so none lets the user's code see two samples.
         """
-        loss = self.loss_fn(self.model(sample.unsqueeze(0)), target.unsqueeze(0))
+        x, y = map_tensors(lambda part: part.unsqueeze(0), (sample, target))
+        loss = self.loss_fn(call_model(self.model, x), y)
         if not isinstance(loss, Tensor):
             raise InputError(f"loss_fn must return a tensor, not {type(loss).__name__}.")
         shape = loss.shape
@@ -53,9 +57,10 @@ class Job:
             self._refuse_reduced_loss(sample, target)
         return loss
 
-    def _refuse_reduced_loss(self, sample: Tensor, target: Tensor) -> None:
+    def _refuse_reduced_loss(self, sample: Tree, target: Tree) -> None:
         """Tell a mean from a harmless squeeze(), by the loss of two copies of the sample."""
-        losses = self.loss_fn(self.model(torch.stack([sample] * 2)), torch.stack([target] * 2))
+        x, y = map_tensors(lambda part: torch.stack([part] * 2), (sample, target))
+        losses = self.loss_fn(call_model(self.model, x), y)
         if losses.numel() != 2:
             raise InputError(
                 "loss_fn must return one loss per sample, but gave one number for the batch. "
@@ -73,10 +78,10 @@ class Job:
         }
 
     def result(self) -> dict[str, Tensor]:
-        """Return the sum in the parameters' order, shapes and dtypes."""
+        """Return the sum in the parameters' order and shapes."""
         return {
-            name: self.sums[name].reshape(p.shape).to(p.dtype).contiguous()
+            name: self.sums[name].reshape(p.shape).contiguous()
             if name in self.sums
-            else torch.zeros_like(p)
+            else widened(torch.zeros_like(p))
             for name, p in self.params.items()
         }

@@ -13,7 +13,8 @@ class Snapshot:
     from carrying one sample over to the next.
     """
 
-    def __init__(self, modules: list[nn.Module]) -> None:
+    def __init__(self, *roots: object) -> None:
+        modules = [m for root in roots if isinstance(root, nn.Module) for m in root.modules()]
         self._empty: list[Any] = []  # most are hook tables, which need no copy
         self._filled: list[tuple[Any, Any]] = []
         self._tensors: dict[int, tuple[Tensor, Tensor, Tensor]] = {}

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
 from numbers import Real
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from flower_ota.device.clipping.checks import check_model
 from flower_ota.device.clipping.fast import FastPath, has_backward_hooks
 from flower_ota.device.clipping.general import FuncPath, LoopPath
+from flower_ota.device.clipping.inputs import Tree, leaves, map_tensors, to_model
 from flower_ota.device.clipping.job import Job, LossFn
 from flower_ota.errors import InputError
 
@@ -23,8 +25,17 @@ _FEW_SAMPLES = 16  # the loop does these sooner than torch.func starts
 warnings.filterwarnings("ignore", "There is a performance drop because we have not yet implemented")
 
 
+class Outcome(NamedTuple):
+    """The clipped sums, and what only the device itself may know about them."""
+
+    sums: dict[str, Tensor]
+    worked: int
+    failed: int
+    error: Exception | None  # of the first sample that failed
+
+
 def clipped_gradient_sum(
-    model: nn.Module, loss_fn: LossFn, batches: Iterable[tuple[Tensor, Tensor]], clip: float
+    model: nn.Module, loss_fn: LossFn, batches: Iterable[tuple[Tree, Tree]], clip: float
 ) -> dict[str, Tensor]:
     """Return the sum of the samples' gradients, each scaled down to a norm of at most `clip`.
 
@@ -57,6 +68,16 @@ def clipped_gradient_sum(
     >>> clipped_gradient_sum(model, lambda out, _: out, [(inputs, torch.zeros(3))], clip=1.0)
     {'weight': tensor([[0.7000, 0.8000]])}
     """
+    outcome = try_clipped_sum(model, loss_fn, batches, clip)
+    if outcome.error and not outcome.worked:
+        raise outcome.error
+    return outcome.sums
+
+
+def try_clipped_sum(
+    model: nn.Module, loss_fn: LossFn, batches: Iterable[tuple[Tree, Tree]], clip: float
+) -> Outcome:
+    """Do what `clipped_gradient_sum` does, but return zeros if no sample works."""
     if not (isinstance(clip, Real) and math.isfinite(clip) and float(clip) > 0):
         raise InputError(f"clip must be a finite, positive number, not {clip!r}.")
     if not callable(loss_fn) or isinstance(loss_fn, type):
@@ -69,7 +90,7 @@ def clipped_gradient_sum(
     with torch.inference_mode(False), torch.enable_grad():
         job = Job(model, loss_fn, float(clip))
         if not job.params:
-            return {}
+            return Outcome({}, 0, 0, None)
         device = next(iter(job.params.values())).device.type
         # Autocast would also lower the precision of the norms.
         autocast = torch.is_autocast_enabled(device)
@@ -77,11 +98,20 @@ def clipped_gradient_sum(
             paths: list[Path] = []
             for batch in batches:
                 inputs, targets = _checked(batch)
+                if not (isinstance(inputs, Tensor) and isinstance(targets, Tensor)):
+                    _add_singly(job, inputs, targets)
+                    continue
                 if inputs.shape[1:] != job.sample_shape:  # what paths learn holds for one shape
                     job.sample_shape = inputs.shape[1:]
                     paths = _paths(job)
-                _add(job, paths, inputs, targets)
-        return job.result()
+                sums = dict(job.sums)
+                try:
+                    _add(job, paths, inputs, targets)
+                    job.worked += len(inputs)
+                except Exception:
+                    job.sums = sums
+                    _add_singly(job, inputs, targets)
+        return Outcome(job.result(), job.worked, job.failed, job.error)
 
 
 def _paths(job: Job) -> list[Path]:
@@ -120,13 +150,26 @@ def _add(job: Job, paths: list[Path], inputs: Tensor, targets: Tensor) -> None:
         start = stop
 
 
+def _add_singly(job: Job, inputs: Tree, targets: Tree) -> None:
+    batch = to_model(job.model, inputs), to_model(job.model, targets, cast=False)
+    for row in range(len(leaves(batch)[0])):
+        try:
+            LoopPath(job).add(*map_tensors(lambda part, row=row: part[row : row + 1], batch))
+            job.worked += 1
+        except Exception as error:
+            job.failed, job.error = job.failed + 1, job.error or error
+            job.snapshot.restore()
+
+
 def _has_one_dtype(model: nn.Module) -> bool:
     dtypes = {p.dtype for p in model.parameters()}
     return len(dtypes) == 1 and dtypes.pop().is_floating_point
 
 
-def _checked(batch: object) -> tuple[Tensor, Tensor]:
+def _checked(batch: object) -> tuple[Tree, Tree]:
     match batch:
+        case [tuple() | list() | dict(), _] | [_, tuple() | list() | dict()]:
+            return map_tensors(Tensor.detach, tuple(batch))
         case [Tensor() as inputs, Tensor() as targets]:
             if inputs.ndim and inputs.shape[:1] == targets.shape[:1]:
                 return inputs.detach(), targets.detach()

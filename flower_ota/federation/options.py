@@ -1,6 +1,7 @@
 """The keywords that both strategies share, checked once, and a reply in either API."""
 
 import logging
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +11,31 @@ from flower_ota.federation.arrays import Arrays, Patterns
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.round.control import terms_of
 from flower_ota.round.parts import Radio
-from flower_ota.settings import parse_method
+from flower_ota.settings import Settings, parse_method
+
+log = logging.getLogger("flwr")
+
+_ADAM = "For FedAdam, FedYogi or FedAdagrad, pass optimizer='adam'"
+_FIXED_CLIP = "FedOTA does not adapt the clipping norm. Pass unit='device' and a fixed clip=."
+_EQUIVALENTS = {
+    "eta": f"{_ADAM}, and this as learning_rate=.",
+    "eta_l": "The clients' learning rate belongs in the config that they are sent.",
+    "beta_1": f"{_ADAM}, and this as momentum=.",
+    "beta_2": f"{_ADAM}. Its β2 is fixed, so leave this out.",
+    "tau": f"{_ADAM}. Its τ is fixed, so leave this out.",
+    "server_learning_rate": "Pass it as learning_rate=.",
+    "server_momentum": "Pass it as momentum=.",
+    "proximal_mu": "FedProx's term is the clients' work. Pass unit='device', and send μ as "
+    "'proximal-mu' in train_config, or as 'proximal_mu' from on_fit_config_fn.",
+    "noise_multiplier": "FedOTA works out the noise from the guarantee. Pass epsilon= and delta=.",
+    "clipping_norm": "Pass it as clip=, with unit='device' to clip whole updates.",
+    "num_sampled_clients": "Pass fraction_train= or min_train_nodes=.",
+    "initial_clipping_norm": _FIXED_CLIP,
+    "target_clipped_quantile": _FIXED_CLIP,
+    "clip_norm_lr": _FIXED_CLIP,
+    "clipped_count_stddev": _FIXED_CLIP,
+}
+"""What to use in place of the keywords of Flower's other strategies and of its DP wrappers."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +61,8 @@ class Options:
         Is given each round's line of metrics once it is stored.
     caution
         Shows a warning that the summary will repeat.
+    caveats
+        What lies outside the guarantee, beyond what the settings show.
     """
 
     radio: Radio
@@ -47,17 +74,16 @@ class Options:
     client_metrics: bool = False
     resume: bool = False
     on_round: Callable[[Mapping[str, Any]], None] = lambda line: None
-    caution: Callable[[str], None] = logging.getLogger("flwr").warning
+    caution: Callable[[str], None] = log.warning
+    caveats: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], *, min_nodes: int, **options: Any) -> "Options":
         """Check a strategy's keywords. `power`, `fading` and `uplink` may be objects."""
-        own = {
-            name: part
-            for name in ("power", "fading", "uplink")
-            if callable(part := settings.get(name)) or hasattr(part, "draw")
-        }
-        method = parse_method(dict(settings) | {name: _name(part) for name, part in own.items()})
+        if foreign := [name for name in settings if name in _EQUIVALENTS]:
+            raise InputError(" ".join(f"{name}: {_EQUIVALENTS[name]}" for name in foreign))
+        values, own = split_objects(settings)
+        method = parse_method(values)
         if options.get("resume") and not method.out:
             raise InputError("resume=True needs out=, the folder of the run.")
         radio = Radio.of(method, **own)
@@ -67,6 +93,28 @@ class Options:
             options[name] = (patterns,) if isinstance(patterns, str | int) else tuple(patterns)
         return cls(radio, min_nodes, radio.devices, method.unit == "sample", **options)
 
+    @classmethod
+    def for_run(
+        cls,
+        settings: Settings,
+        own: Mapping[str, Any] | None = None,
+        *,
+        task: str | None = None,
+        **options: Any,
+    ) -> "Options":
+        """Return the options of a whole run, whose devices are all known and all greeted.
+
+        `own` holds objects for `power`, `fading` and `uplink`, and `task` names a task that was
+        given as an object. The run's folder and ledger store their names.
+        """
+        own = own or {}
+        names = {name: name_of(part) for name, part in own.items()}
+        settings = settings.model_copy(update=names | {"task": task or settings.task})
+        radio = Radio.of(settings, **own)
+        radio.check(settings.rounds, settings.devices)
+        options.setdefault("caution", log.info)
+        return cls(radio, settings.devices, settings.devices, True, **options)
+
     def new_ledger(self) -> Ledger:
         """Return an empty ledger under these settings."""
         method = self.radio.method
@@ -74,8 +122,18 @@ class Options:
         return Ledger(terms_of(method), names, share=method.budget_share)
 
 
-def _name(part: Any) -> str:
-    """Name a user's object in the stored settings."""
+def split_objects(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the settings with a name in place of each part given as an object, and the objects."""
+    own = {
+        name: part
+        for name in ("power", "fading", "uplink")
+        if callable(part := given.get(name)) or hasattr(part, "draw")
+    }
+    return dict(given) | {name: name_of(part) for name, part in own.items()}, own
+
+
+def name_of(part: Any) -> str:
+    """Name a user's object in the stored settings, as `module:name`."""
     named = part if hasattr(part, "__name__") else type(part)
     module, name = (text.strip("<>") for text in (named.__module__ or "user", named.__name__))
-    return f"{module.replace('-', '_')}:{name}"
+    return re.sub(r"[^\w.]", "_", module) + ":" + re.sub(r"\W", "_", name)

@@ -90,6 +90,7 @@ class Session:
             )
         self._randomness = Randomness(self._method.seed, public_seed)
         self._caveats = wording.caveats(self._method, self._options.client_metrics)
+        self._caveats += self._options.caveats
         ledger.caveats += [text for text in self._caveats if text not in ledger.caveats]
         self._record.begin()
         self._save()

@@ -35,6 +35,14 @@ UNNAMED = (
     "Unchanged clients do not say who they are, so the per-device settings go to the nodes in the "
     "order in which Flower lists them."
 )
+BY_LABELS = (
+    "The partition reads the private labels, so one changed label can move other samples between "
+    "devices. The guarantee takes the dealing as given: it covers a sample replaced on its device."
+)
+VALIDATION = (
+    "The validation images are held out of the training data and scored without noise, so the "
+    "guarantee does not cover them."
+)
 SIMULATED = (
     "The radio is simulated. The guarantee covers what the modelled edge server receives, not the "
     "process that runs the simulation."
@@ -79,6 +87,10 @@ def caveats(method: Method, client_metrics: bool = False) -> list[str]:
     if method.uplink:
         found.append("The uplink is your own. The guarantee holds only if it adds all the noise.")
     if isinstance(method, Settings):
+        if method.partition != "iid":
+            found.append(BY_LABELS)
+        if method.validation:
+            found.append(VALIDATION)
         if method.from_data:
             found.append(
                 f"Computed from the private data, and so outside the guarantee: "

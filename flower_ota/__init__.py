@@ -9,6 +9,7 @@ from flower_ota._lazy import exports
 
 if TYPE_CHECKING:
     from flower_ota import legacy
+    from flower_ota.api.runs import RunResult, resume, run
     from flower_ota.device.clipping import clipped_gradient_sum
     from flower_ota.errors import InputError, RunError
     from flower_ota.flower.client import gradient_reply, make_client_app
@@ -22,6 +23,7 @@ __all__ = [
     "FedOTA",
     "InputError",
     "RunError",
+    "RunResult",
     "Task",
     "clipped_gradient_sum",
     "gradient_reply",
@@ -29,6 +31,8 @@ __all__ = [
     "make_client_app",
     "plan_offline",
     "privacy_budget",
+    "resume",
+    "run",
     "run_in_process",
 ]
 
@@ -38,6 +42,7 @@ __getattr__ = exports(
         "FedOTA": "flower.strategy",
         "InputError": "errors",
         "RunError": "errors",
+        "RunResult": "api.runs",
         "Task": "tasks.task",
         "clipped_gradient_sum": "device.clipping",
         "gradient_reply": "flower.client",
@@ -45,6 +50,8 @@ __getattr__ = exports(
         "make_client_app": "flower.client",
         "plan_offline": "power.offline",
         "privacy_budget": "privacy.accountants",
+        "resume": "api.runs",
+        "run": "api.runs",
         "run_in_process": "flower.engines.in_process",
     },
 )

@@ -1,4 +1,4 @@
-"""The two kinds of failure that the command line reports without a traceback."""
+"""The two kinds of failure that are expected. The commands show them without a traceback."""
 
 
 class InputError(ValueError):

@@ -8,6 +8,9 @@ from typing import Any
 
 from flower_ota.errors import InputError
 
+OBJECT = "python"
+"""Stands for the module in the name of an object that was passed from Python and has no other."""
+
 
 def is_reference(text: str) -> bool:
     """Tell whether `text` has the form `package.module:attribute`."""
@@ -22,6 +25,11 @@ def load(reference: str, setting: str) -> Any:
     try:
         module = importlib.import_module(module_name)
     except Exception as error:
+        if module_name == OBJECT:
+            raise InputError(
+                f"{setting}: {reference} was an object passed from Python, and only its name is "
+                f"stored. Pass it again, as in flower_ota.resume(folder, {setting}=...)."
+            ) from None
         raise InputError(
             f"{setting}: importing '{module_name}' failed ({type(error).__name__}: {error}). "
             "It has to import cleanly from the working directory or an installed package."

@@ -9,32 +9,39 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from flower_ota.errors import InputError, RunError
+from flower_ota.federation.arrays import Arrays
 from flower_ota.federation.options import Options
 from flower_ota.flower.client import gradient_reply
 from flower_ota.flower.strategy import FedOTA
 from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings
 from flower_ota.settings.run_config import from_run_config
-from flower_ota.tasks.catalog import load_task
+from flower_ota.tasks.catalog import Workload, load_task
 from flower_ota.tasks.ridge import Ridge
 
 log = logging.getLogger("flwr")
 OnRound = Callable[[Mapping[str, Any]], None]
 
 
-def options_of(settings: Settings, resume: bool, on_round: OnRound = lambda line: None) -> Options:
+def options_of(
+    settings: Settings, resume: bool, on_round: OnRound = lambda line: None, **own: Any
+) -> Options:
     """Return the strategy's options, with the constants that come from the data filled in."""
-    radio = Radio.of(Ridge(settings).calibrated() if settings.from_data else settings)
+    radio = Radio.of(Ridge(settings).calibrated() if settings.from_data else settings, **own)
     radio.check(settings.rounds, settings.devices)
     count = settings.devices
     return Options(radio, count, count, True, resume=resume, on_round=on_round, caution=log.info)
 
 
 def train(
-    grid: Grid, settings: Settings, options: Options, *, learning_curve: bool = True
-) -> dict[str, Any]:
-    """Run the server's side, and return the summary."""
-    workload = load_task(settings)
+    grid: Grid,
+    settings: Settings,
+    options: Options,
+    workload: Workload,
+    *,
+    learning_curve: bool = True,
+) -> tuple[dict[str, Any], Arrays]:
+    """Run the server's side, and return the summary and the model's arrays."""
     model = workload.initial_model(settings.seed)
     initial = ArrayRecord(model.state_dict())
 
@@ -57,10 +64,12 @@ def train(
     summary = strategy.outcome
     if summary["failures"] and not summary["received"]:
         raise RunError("every device failed in every round. The log above gives their errors.")
-    return summary if learning_curve else summary | {"metrics": evaluate(result.arrays)}
+    if not learning_curve:
+        summary = summary | {"metrics": evaluate(result.arrays)}
+    return summary, {name: array.numpy() for name, array in result.arrays.items()}
 
 
-def answer(message: Message, context: Context, settings: Settings) -> Message:
+def answer(message: Message, context: Context, settings: Settings, workload: Workload) -> Message:
     """Run a device's side."""
     device = context.node_config.get("partition-id")
     if not str(device).isdigit() or int(str(device)) >= settings.devices:
@@ -68,7 +77,6 @@ def answer(message: Message, context: Context, settings: Settings) -> Message:
             f"this node's partition-id is {device}, but it has to be from 0 to "
             f"{settings.devices - 1}. Match the number of nodes to the setting `devices`."
         )
-    workload = load_task(settings)
     data, task = workload.device_data(int(str(device))), workload.task
     return gradient_reply(message, context, task.model_fn(), data, task.loss_fn)
 
@@ -80,7 +88,7 @@ client_app = ClientApp()
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
     settings, resume = from_run_config(context.run_config)
-    summary = train(grid, settings, options_of(settings, resume))
+    summary, _ = train(grid, settings, options_of(settings, resume), load_task(settings))
     for name, value in summary["metrics"].items():
         log.info("%s: %.4g", name, value)
     for caveat in summary["caveats"]:
@@ -89,4 +97,5 @@ def _serve(grid: Grid, context: Context) -> None:
 
 @client_app.train()
 def _train(message: Message, context: Context) -> Message:
-    return answer(message, context, from_run_config(context.run_config)[0])
+    settings, _ = from_run_config(context.run_config)
+    return answer(message, context, settings, load_task(settings))

@@ -3,17 +3,32 @@
 import logging
 import tempfile
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from flower_ota import plugins
 from flower_ota.errors import InputError, RunError
+from flower_ota.federation.arrays import Arrays
 from flower_ota.federation.record import Record, check_unchanged
-from flower_ota.settings import Settings, parse_settings, read_settings
+from flower_ota.settings import Settings, flag, parse_settings, read_settings
 from flower_ota.settings.run_config import to_run_config
 from flower_ota.storage import folder
 
 if TYPE_CHECKING:
     from flower_ota.flower.apps import OnRound
+    from flower_ota.tasks.catalog import Workload
+
+
+@dataclass(frozen=True)
+class Finished:
+    """A run that has ended: its summary, its model's arrays, and the task that they belong to."""
+
+    summary: dict[str, Any]
+    arrays: Arrays
+    workload: "Workload"
 
 
 def resumed_settings(path: Path, changes: Mapping[str, Any]) -> Settings:
@@ -32,16 +47,29 @@ def resumed_settings(path: Path, changes: Mapping[str, Any]) -> Settings:
     return settings
 
 
-def run(
+def run(settings: Settings, **options: Any) -> dict[str, Any]:
+    """Train as `execute` does, and return only the summary."""
+    return execute(settings, **options).summary
+
+
+def execute(
     settings: Settings,
     *,
+    own: Mapping[str, Any] | None = None,
+    workload: "Workload | None" = None,
     resume: bool = False,
     on_round: "OnRound" = lambda line: None,
     learning_curve: bool = True,
-) -> dict[str, Any]:
-    """Train, and return the summary. `on_round` gets each round's metrics once they are stored."""
+) -> Finished:
+    """Train. `on_round` gets each round's metrics once they are stored.
+
+    `own` holds the user's objects by setting, and `workload` the task if it is loaded already.
+    """
+    parts = dict(own or {})
     if settings.out and not resume:
         folder.check_unused(settings.out)
+    if settings.engine != "in-process":
+        _check_importable(settings, parts)
     # These take seconds to import, and `resumed_settings` does not need them.
     from flwr.clientapp import ClientApp
 
@@ -49,18 +77,31 @@ def run(
     from flower_ota.flower.engines.in_process import InProcessGrid
     from flower_ota.tasks.catalog import load_task
 
-    options = apps.options_of(settings, resume, on_round)
-    load_task(settings).check(settings)
+    task = parts.pop("task", None)
+    options = apps.options_of(settings, resume, on_round, **parts)
+    loaded = workload or load_task(settings, task)
+    loaded.check(settings)
     if settings.engine != "in-process":
         Record(settings, options.new_ledger(), resume=resume).close()
-        return _launch(settings, resume, on_round)
+        return Finished(*_launch(settings, resume, on_round), loaded)
     client_app = ClientApp()
-    client_app.train()(lambda message, context: apps.answer(message, context, settings))
+    client_app.train()(lambda message, context: apps.answer(message, context, settings, loaded))
     with InProcessGrid(client_app, settings.devices) as grid:
-        return apps.train(grid, settings, options, learning_curve=learning_curve)
+        trained = apps.train(grid, settings, options, loaded, learning_curve=learning_curve)
+    return Finished(*trained, loaded)
 
 
-def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> dict[str, Any]:
+def _check_importable(settings: Settings, own: Mapping[str, Any]) -> None:
+    for name in own:
+        if getattr(settings, name).startswith(f"{plugins.OBJECT}:"):
+            raise InputError(
+                f"{flag(name)}: the {settings.engine} engine runs in other processes, which cannot "
+                "import this object. Define it at the top of a module and pass 'module:name', or "
+                "use engine='in-process'."
+            )
+
+
+def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> tuple[dict[str, Any], Arrays]:
     """Run on one of Flower's runtimes, and follow it through the run's folder."""
     from flower_ota.flower.engines.launch import launch
 
@@ -86,8 +127,10 @@ def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> dict[str, 
         )
         follow()
         summary = folder.read_summary(out)
-    if summary is None:
-        raise RunError("the run ended without a result. Give --out, and read flower.log there.")
+        if summary is None:
+            raise RunError("the run ended without a result. Give --out, and read flower.log there.")
+        with np.load(out / folder.MODEL) as stored:
+            arrays = dict(stored)
     if summary["warning"]:
         logging.getLogger("flwr").warning(summary["warning"])
-    return {key: value for key, value in summary.items() if key not in ("format", "version")}
+    return {k: value for k, value in summary.items() if k not in ("format", "version")}, arrays

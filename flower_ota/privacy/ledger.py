@@ -39,6 +39,8 @@ class Ledger:
         How many charges were ever made. Noise is drawn by this number, so none is used twice.
     unnamed
         The accounts that a device has used without saying who it is.
+    holdings
+        Each named account's number of samples, and a digest of which they are.
     caveats
         What any run on this ledger has released outside the guarantee.
     share
@@ -68,6 +70,7 @@ class Ledger:
         self.devices: list[str] = []
         self.charges = 0
         self.unnamed: set[int] = set()
+        self.holdings: dict[str, tuple[int, str | None]] = {}
         self.caveats: list[str] = []
         self.spent = self.used = np.zeros((*shape, 0))
         self.save: Callable[[Ledger], None] = lambda ledger: None

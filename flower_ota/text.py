@@ -1,63 +1,51 @@
 """Read users' files, whichever editor or spreadsheet saved them."""
 
-import codecs
+import re
+from contextlib import suppress
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from flower_ota.errors import InputError
 
-_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-)
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+# Excel's, in order of preference. None uses the byte of a digit or a separator for anything else.
+_CODE_PAGES = ["cp1251", "gbk", "cp932", "cp949", "cp950", "cp1253", "cp1252", "cp1250", "cp850"]
 
 
 def read_bytes(path: str | Path) -> bytes:
     """Return a file's content, or raise an `InputError` that says why it cannot be read."""
     try:
-        if Path(path).is_dir():
-            raise InputError(f"{path} is a folder. Give the path of a file.")
         return Path(path).read_bytes()
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the path.") from None
     except OSError as error:
-        raise InputError(
-            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
-        ) from None
+        causes = {FileNotFoundError: "does not exist", IsADirectoryError: "is a folder"}
+        cause = causes.get(type(error), f"cannot be read: {error.strerror}")
+        raise InputError(f"{path} {cause}. Give the path of a file that you may read.") from None
 
 
-def read_text(path: str | Path) -> str:
+def read_text(path: str | Path, *, guess: bool = False) -> str:
     """Return a Unicode file's text, with LF line ends and no byte-order mark.
 
-    UTF-8 and UTF-16 need no mark; UTF-32 does. Legacy code pages cannot be told apart, so they
-    are refused rather than guessed.
+    With `guess`, a legacy code page is read too. Its digits and separators come out right, but
+    its letters beyond ASCII may not.
     """
     data = read_bytes(path)
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = _unix_lines(data[: error.start].decode(encoding)).count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: byte 0x{data[error.start]:02x} is not valid "
-            f"{encoding.upper()}. Save the file as UTF-8 text."
-        ) from None
-    if "\0" in text:
-        raise InputError(f"{path} holds binary data. Save the file as UTF-8 text.")
-    return _unix_lines(text.lstrip("\ufeff"))
+    text = _decode(data, guess)
+    if text is None or re.search("[\0-\x08]", text):
+        raise InputError(f"{path} holds binary data, or is not Unicode. Save it as UTF-8 text.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Settings and tables are mostly ASCII, for which UTF-16 makes every other byte zero.
-    even, odd = data[::2].count(0), data[1::2].count(0)
-    if abs(even - odd) > len(data) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _unix_lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def _decode(data: bytes, guess: bool) -> str | None:
+    if b"\0" in data:
+        match = from_bytes(data, cp_isolation=_WIDE, threshold=1).best()
+        return str(match) if match else None
+    with suppress(UnicodeDecodeError):
+        return data.decode()
+    if not guess:
+        return None
+    if not re.search(b"[\x80-\xff]{3}", data):  # a lone ² or µ is too little for statistics
+        return data.decode("cp1252", "replace")
+    matches = from_bytes(data, cp_isolation=_CODE_PAGES, preemptive_behaviour=False)
+    chaos = {page: match.chaos for match in matches for page in match.could_be_from_charset}
+    return data.decode(min(_CODE_PAGES, key=lambda page: chaos.get(page, 1)), "replace")

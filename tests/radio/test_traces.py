@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -136,26 +138,86 @@ def test_bad_or_ambiguous_tables_are_refused(read, text, message):
 
 
 @pytest.mark.parametrize(
-    ("array", "message"),
+    ("name", "encoding"),
     [
-        (np.array([{}]), "pickled"),
-        (np.array(["0.5"]), "numeric"),
-        (np.ones((2, 2, 2)), "shape"),
-        (np.ones((0, 2)), "shape"),
-        (np.array([[1, np.nan]]), r"\[0, 1\]: nan"),
-        (-GAINS, r"-0\.5.*decibels"),
-        (np.column_stack([range(3), GAINS]), "index"),
+        *(("Gerät", encoding) for encoding in ("cp1252", "cp850", "mac_roman")),
+        ("Urządzenie", "cp1250"),
+        ("Устройство", "cp1251"),
+        ("Συσκευή", "cp1253"),
+        ("设备", "gbk"),
+        ("端末", "cp932"),
+        ("デバイス", "cp932"),
+        ("장치", "cp949"),
     ],
 )
-def test_bad_arrays_are_refused(tmp_path, array, message):
-    np.save(tmp_path / "a.npy", array)
-    with pytest.raises(InputError, match=message):
-        read_trace(tmp_path / "a.npy")
+def test_excels_code_pages(read, name, encoding):
+    text = f"{name} 1;{name} 2\n" + BODY.replace(",", ";").replace(".", ",")
+    np.testing.assert_array_equal(read(text, encoding), GAINS)
 
 
-@pytest.mark.parametrize("length", [0, 20, -1])
-def test_truncated_arrays_are_refused(tmp_path, length):
-    np.save(path := tmp_path / "a.npy", GAINS)
-    path.write_bytes(path.read_bytes()[:length])
-    with pytest.raises(InputError, match="damaged"):
-        read_trace(path)
+QUANTITIES = """\
+PL#;pl_#;PathLoss#;path_loss_#;Loss #;L#;Lp#;FSPL#;att#;Attenuation #;Dämpfung #;Pérdida #
+P#;p_#;Pr#;Prx#;P_rx #;pow#;Pwr#;rxpower#;power gain #;RSS#;RSSI #;RSRQ#;signal strength #
+phone# (W);phone# [mW];phone#_mW;phone# (µW);phone# (W/Hz);phone#_W;watts#;phone# dBm
+h#^2;h#**2;h#²;abs(h#)^2;abs2(h#);h2_#;h#_sq;h# squared;mag2_#;h#*conj(h#);1/h#;log10(h#)
+|h#|^2;|h#|²;|h#|2;beta#;E#;Leistung #;XYZ#"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_no_spelling_of_loss_or_power_passes_for_amplitudes(read, encoding):
+    for name in re.split("[;\n]", QUANTITIES):
+        header = ",".join(name.replace("#", k) for k in "13")
+        for text in (f"{header}\n{BODY}", f"# {header}\n{BODY}", f"time,{header}\n{INDEXED}"):
+            with pytest.raises(InputError, match="not sound like an amplitude"):
+                read(text, encoding)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "P\n0.5\n0.7\n",
+        "P_phone,P_sensor\n" + BODY,
+        "phone,sensor\nmW,mW\n" + BODY,
+        "phone,sensor\n(W),(W)\n" + BODY,
+        "P1,P2\nphone,sensor\n" + BODY,
+        "Received power\nphone,sensor\n" + BODY,
+        "# Power gains\ngain1,gain2\n" + BODY,
+        "# |h|² of two devices\n" + BODY,
+        "# unit: W\n" + BODY,
+        "Path loss at 20 dBm\na (dB),b (dB)\n" + BODY,
+        "RSS\n" + BODY,
+        BODY + "# all values in mW\n",
+        "PL1 (dB),PL2 (dB)\n" + BODY,
+        "L1 (dB),L2 (dB)\n" + BODY,
+        "Vaimennus 1 (dB),Vaimennus 2 (dB)\n81.5,92\n80,95.5\n",
+        "10²,1.5\n" + BODY,
+    ],
+)
+def test_titles_units_and_sizes_that_speak_against_amplitudes(read, text):
+    with pytest.raises(InputError, match=r"trace\.csv"):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *("phone,sensor", "h1,h2", "|h1|,|h2|", "abs(h1),abs(h2)", "UE1,UE2", "robot 1,robot 2"),
+        *("Bob,Amy", "p,q", "phone (kitchen),phone (hall)", "gain_xy1,gain_xy2", "Blossom,Glossop"),
+        "# Tx power: 20 dBm, path loss exponent 3\nphone,sensor",
+        "# Path loss and fading\ngain 1,gain 2",
+        "# Measured at low transmit power, including path loss\nphone,sensor",
+        "# Roots of the received power\namplitude 1,amplitude 2",
+    ],
+)
+def test_devices_may_have_any_name(read, header):
+    np.testing.assert_array_equal(read(f"{header}\n{BODY}"), GAINS)
+
+
+def test_a_power_gain_in_decibels_is_converted(read):
+    np.testing.assert_allclose(read("|h1|^2 (dB),power gain (dB)\n-20,40\n"), [[0.1, 100]])
+
+
+def test_a_table_cannot_serve_several_antennas(tmp_path):
+    (tmp_path / "a.csv").write_text(BODY)
+    with pytest.raises(InputError, match="Set both to 1"):
+        read_trace(tmp_path / "a.csv", antennas=2)

@@ -1,0 +1,150 @@
+"""Where a text file's titles, header and rows are, and what separates their cells."""
+
+import cmath
+import csv
+import re
+import statistics
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from flower_ota.errors import InputError
+from flower_ota.radio.traces.names import is_index
+from flower_ota.text import read_text
+
+_UNSIGNED = r"(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?"
+_REAL = rf"[+-]?{_UNSIGNED}"
+_IMAGINARY = rf"{_UNSIGNED}\*?[ij]"
+_NUMBER = re.compile(rf"{_REAL}|-inf|\(?({_REAL}[+-]|[+-]?){_IMAGINARY}\)?", re.I)
+_SPACED_SIGN = re.compile(rf"(?<=[\d.]) *\+? *([+-]) *(?={_IMAGINARY})", re.I)  # 1 + 2i, 1+-2j
+NO_VALUE = re.compile(r"[+-]?(nan|inf(inity)?)|#?n/?a|null|none|[-?]+|#[\w/]+[!?]", re.I)
+_DATE_OR_TIME = re.compile(r"\d+[-:/.]\d+[-:/.\d+TZ ]*")
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//|```)+")  # but #REF! is a spreadsheet's error
+_UNIT = re.compile(r"[\[(]?(|-|[mμun]?s|sec|db\w*|lin(ear)?|a\.?u\.?|units?)[\])]?", re.I)
+# Normalising would turn a superscript into a digit: h² into h2, and 10³ into 103.
+_SIGNS = str.maketrans({"−": "-", "–": "-", "²": "^2"} | dict.fromkeys("⁰¹³⁴⁵⁶⁷⁸⁹", "\ufffd"))
+
+
+class Row(NamedTuple):
+    """A line of the file, counted from 1."""
+
+    line: int
+    cells: list[str]
+    comment: bool
+
+
+def split_table(path: str | Path) -> tuple[list[Row], list[Row], str]:
+    """Return the titles and comments, the data rows, and the separator."""
+    text = unicodedata.normalize("NFKC", read_text(path, guess=True).translate(_SIGNS))
+    lines = [
+        (place, _SPACED_SIGN.sub(r"\1", re.sub(r"(?<=\d)\s+#(?![A-Z/0]{3}).*", "", line)))
+        for place, line in enumerate(text.split("\n"), 1)
+        if line.strip(' \t,;"') and not re.fullmatch(r'"?sep=."?\s*', line)
+    ]
+    content = [line for _, line in lines if not _COMMENT.match(line.lstrip(' "'))]
+    last = [line for line in content if re.search(r"\d", line)][:-4:-1] or [""]
+    above: list[Row] = []
+    rows: list[Row] = []
+    try:
+        # Titles are at the top, so the last rows show the layout; a vote outweighs a broken one.
+        separator = statistics.mode(map(_separator, last))
+        width = statistics.mode(len(_cells(line, separator)) for line in last)
+        for place, line in lines:
+            mark = _COMMENT.match(line.lstrip(' "'))
+            cells = _cells(line.replace(mark[0], "", 1) if mark else line, separator)
+            row = Row(place, cells, comment=bool(mark))
+            if not mark and (rows or _is_data(cells, width)):
+                rows.append(row)
+            elif cells:
+                above.append(row)
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table ({error}). Save it as CSV or .npy.") from None
+    if not rows:
+        raise InputError(
+            f"{path} has no rows of numbers. Give one row per block and one column per device, "
+            "separated by commas, semicolons, tabs or spaces."
+        )
+    return above, rows, separator
+
+
+def _separator(line: str) -> str:
+    bare = re.sub(r'"[^"]*"', "0", line)
+    if ";" in bare:
+        return ";"
+    if "\t" in bare.strip() and ",\t" not in bare:
+        return "\t"
+    words = bare.split()
+    decimal_commas = len(words) > 1 and all(
+        _NUMBER.fullmatch(word) and word == word.strip(",") for word in words
+    )
+    return "," if "," in bare and not decimal_commas else " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":  # keep a unit in brackets with its name
+        line = re.sub(r"\s+(?=[\[(][A-Za-z]+[\])])", "", line).strip().replace("\t", " ")
+    cells = [
+        c.strip() for c in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    ]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    """Whether the data starts here. A damaged first row must not pass for a header."""
+    if not cells or is_index(cells[0]) or all(map(_UNIT.fullmatch, cells)):
+        return False
+    values = [any(p.fullmatch(c) for p in (_NUMBER, NO_VALUE, _DATE_OR_TIME)) for c in cells]
+    if len(cells) == width == 1 and re.search(r"\d[.,]\d", cells[0]):
+        return True
+    return (
+        all(values)
+        or (any(values) and len(cells) == width)
+        or bool(re.match(r"\d*\.\d+$", cells[0]))
+    )
+
+
+def take_header(path: str | Path, above: list[Row], rows: list[Row], separator: str) -> Row | None:
+    """Remove the column names, if there are any, from `above` or `rows` and return them."""
+    width = len(rows[0].cells)
+    plain = [row for row in above if not row.comment]
+    if len(plain) > 1 and all(map(_UNIT.fullmatch, plain[-1].cells)):
+        above.remove(units := plain.pop())
+        for c, (name, unit) in enumerate(zip(plain[-1].cells, units.cells, strict=False)):
+            plain[-1].cells[c] = f"{name} {unit}" if "db" in unit.lower() else name
+    last = [row for row in above if row.line < rows[0].line][-1:]
+    for row in plain[-1:] + last:  # numpy.savetxt writes its header as a comment
+        name = " ".join(row.cells)
+        is_one_name = width == 1 and len(row.cells) <= 4 and not re.search(r"\d ?dB", name)
+        if is_one_name or len(row.cells) == width:
+            above.remove(row)
+            return row._replace(cells=[name]) if is_one_name else row
+    if plain and len(plain[-1].cells) > 1 and (separator != " " or is_index(plain[-1].cells[0])):
+        return plain[-1]  # a header of the wrong width, which the caller reports
+
+    first = rows[0].cells  # without names, pandas numbers the columns from 0
+    numbers = [str(c) for c in range(width + 1)]
+    has_decimals = any(not c.isdigit() for row in rows[1:] for c in row.cells)
+    if width > 1 and len(rows) > 1 and first in (["", *numbers[:-2]], ["", *numbers[1:-1]]):
+        return rows.pop(0)
+    if has_decimals and width > 1 and first == numbers[:-1]:
+        return rows.pop(0)
+    if has_decimals and first == (numbers[1:] if width > 1 else ["0"]):
+        raise InputError(
+            f"{path}, line {rows[0].line}: {show(rows[0])} could be column names or gains. "
+            "Use names such as gain1, or write the gains with a decimal point."
+        )
+    return None
+
+
+def number(cell: str) -> complex:
+    """Return the cell's value, or NaN."""
+    if not _NUMBER.fullmatch(cell):
+        return cmath.nan
+    return complex(re.sub(r"\*?[iIjJ]$", "j", cell.strip("()")).replace(",", "."))
+
+
+def show(row: Row) -> str:
+    """Quote the start of a row."""
+    return repr(" ".join(row.cells)[:40])

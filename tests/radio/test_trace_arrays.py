@@ -1,0 +1,145 @@
+import h5py
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from flower_ota.errors import InputError
+from flower_ota.radio.traces import read_trace
+
+H = np.random.default_rng(0).normal(size=(5, 2, 3, 4, 2)) @ [1, 1j]
+FLAT = H[:, :, 0, 0]
+GAINS = abs(FLAT)
+
+
+def save_hdf5_mat(path, variables):
+    """Write what MATLAB's `save -v7.3` does: reversed axes, and complex numbers as pairs."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            kind = "char" if isinstance(value, str) else "double"
+            array = np.atleast_2d(np.uint16(list(map(ord, value))) if kind == "char" else value).T
+            if np.iscomplexobj(array):
+                array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+            file.create_dataset(name, data=array).attrs["MATLAB_class"] = np.bytes_(kind)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+SAVERS = {
+    "a.npz": lambda path, variables: np.savez_compressed(path, **variables),
+    "a.mat": savemat,
+    "hdf5.mat": save_hdf5_mat,
+}
+
+
+@pytest.fixture(params=SAVERS)
+def read(request, tmp_path):
+    def read(variables, *axes):
+        SAVERS[request.param](tmp_path / request.param, variables)
+        return read_trace(tmp_path / request.param, *axes)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"H": FLAT},
+        {"arr_0": GAINS},
+        {"measurements": GAINS, "fc": 2.4e9, "time": np.arange(5.0), "site": "lab"},
+        {"H": FLAT, "distances": [10.0, 20.0], "note": "transmit power was low"},
+        {"H_dB": 20 * np.log10(GAINS)},
+        {"H": FLAT.reshape(5, 1, 1, 2, 1, 1, 1)},
+        {"gains": GAINS[None]},
+    ],
+)
+def test_ways_to_store_the_same_gains(read, variables):
+    gains = read(variables)
+    assert gains.dtype == np.float64
+    np.testing.assert_allclose(gains, GAINS)
+
+
+def test_matlab_structs_and_its_oldest_formats(tmp_path):
+    savemat(tmp_path / "struct.mat", {"result": {"H": FLAT, "snr": [1.0, 2.0]}})
+    save_hdf5_mat(tmp_path / "hdf5.mat", {"result/H": FLAT, "result/snr": [1.0, 2.0]})
+    savemat(tmp_path / "four.mat", {"H": FLAT}, format="4")
+    np.savetxt(tmp_path / "ascii.mat", GAINS)
+    for name in ("struct", "hdf5", "four", "ascii"):
+        np.testing.assert_allclose(read_trace(tmp_path / f"{name}.mat"), GAINS)
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        *(({name: GAINS}, "not sound like") for name in ("PL", "P", "H2", "Prx_mW", "pathloss_dB")),
+        ({"power": GAINS + 0j}, "not sound like"),
+        ({"H": GAINS, "unit": "mW"}, "speaks of power"),
+        ({"H": GAINS, "unit": "dB"}, "mentions dB"),
+        ({"data_dB": GAINS + 80}, "like a path loss"),
+        ({"H_real": FLAT.real, "H_imag": FLAT.imag}, "H_real.*only one named"),
+        ({"note": "empty"}, "only numeric array"),
+    ],
+)
+def test_arrays_that_may_be_no_amplitudes_are_refused(read, variables, message):
+    with pytest.raises(InputError, match=message):
+        read(variables)
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [
+        (H, H),
+        (H.reshape(5, 1, 2, 3, 1, 4, 1), H),
+        (H[..., 0], H[..., :1]),
+        (H[:, :, 0], H[:, :, :1]),
+        (H[:, :, :1], H[:, :, :1]),
+        (H[:, :1], H[:, :1]),
+        (H[:1, :, :, :1], H[:1, :, :, :1]),
+        (abs(H), abs(H)),
+    ],
+)
+def test_antennas_and_subcarriers_keep_their_phases(read, stored, expected):
+    channel = read({"H": stored}, *expected.shape[2:])
+    np.testing.assert_array_equal(channel, expected.astype(complex), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("stored", "axes"),
+    [(H, (1, 1)), (H, (4, 3)), (H, (3, 1)), (FLAT, (2, 1)), (H[..., :1], (1, 3))],
+)
+def test_axes_that_differ_from_the_settings_are_refused(read, stored, axes):
+    with pytest.raises(InputError, match=rf"has shape .* antennas = {axes[0]}.*Change those"):
+        read({"H": stored}, *axes)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_truncated_containers_are_refused(tmp_path, name):
+    SAVERS[name](path := tmp_path / name, {"H": FLAT})
+    path.write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(InputError, match="damaged"):
+        read_trace(path)
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.array([{}]), "pickled"),
+        (np.array(["0.5"]), "numeric"),
+        (np.ones((2, 2, 2)), "shape"),
+        (np.ones((0, 2)), "shape"),
+        (np.array([[1, np.nan]]), r"\[0, 1\]: nan"),
+        (-GAINS, "decibels"),
+        (np.column_stack([range(5), GAINS]), "index"),
+    ],
+)
+def test_bad_arrays_are_refused(tmp_path, array, message):
+    np.save(tmp_path / "a.npy", array)
+    with pytest.raises(InputError, match=message):
+        read_trace(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("length", [0, 20, -1])
+def test_truncated_arrays_are_refused(tmp_path, length):
+    np.save(path := tmp_path / "a.npy", GAINS)
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(InputError, match="damaged"):
+        read_trace(path)

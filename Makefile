@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv/oldest
+# Two workers with one thread each. `make test WORKERS=0` runs in one process, for a debugger.
+WORKERS ?= 2
+PYTEST = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(1)/pytest \
+	--numprocesses $(WORKERS) --dist worksteal
 
-.PHONY: run test lint install
+.PHONY: run test test-oldest lint install
 
 run: .venv/.runs
 	$(BIN)/flower-ota run $(ARGS)
 
 test: .venv/.develops
-	$(BIN)/pytest $(ARGS)
+	$(call PYTEST,$(BIN)) $(ARGS)
+
+# The quick tests, with every dependency at the floor that pyproject.toml gives it.
+test-oldest: $(OLDEST)/.develops
+	$(call PYTEST,$(OLDEST)/bin) -m "not runtime and not slow" $(ARGS)
 
 lint: .venv/.develops
 	$(BIN)/ruff check .
@@ -27,3 +36,9 @@ $(BIN)/pip:
 .venv/.develops: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch .venv/.runs $@
+
+$(OLDEST)/.develops: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	sed -nE '/^dependencies/,/^]/s/^ *"([a-z0-9-]+)>=([0-9.]+).*/\1==\2.*/p' $< > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/floors.txt --editable '.[dev]'
+	touch $@

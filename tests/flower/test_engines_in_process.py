@@ -6,7 +6,7 @@ import threading
 
 import numpy as np
 import pytest
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, Metadata, MetricRecord, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 from flwr.common import ndarrays_to_parameters
@@ -15,7 +15,8 @@ from flwr.server.strategy import FedAvg as LegacyFedAvg
 from flwr.serverapp import ServerApp
 from flwr.serverapp.strategy import FedAvg
 
-from flower_ota.flower.engines import in_process
+from flower_ota.errors import InputError
+from flower_ota.flower.engines import _flwr, in_process
 from flower_ota.flower.engines.in_process import InProcessGrid, run_in_process
 
 
@@ -233,3 +234,31 @@ def test_neither_torch_nor_ray_is_imported():
     code = "import sys, flower_ota.flower.engines.in_process\n"
     code += "assert not {'torch', 'ray'} & {*sys.modules}"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.fixture
+def _unchecked():
+    _flwr.check_in_process.cache_clear()
+    yield
+    _flwr.check_in_process.cache_clear()
+
+
+@pytest.mark.usefixtures("_unchecked")
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setitem(sys.modules, "flwr.supercore.task_identity", None),
+        lambda patch: patch.delattr(_flwr.Run, "create_empty"),
+        lambda patch: patch.setattr(Metadata, "message_id", property(lambda self: "fixed")),
+    ],
+)
+def test_a_flower_with_other_private_parts_is_refused_with_the_fix(change, monkeypatch):
+    change(monkeypatch)
+    with pytest.raises(InputError, match=r"in-process engine does not work.*pip install 'flwr"):
+        InProcessGrid(ClientApp(), 1)
+
+
+def test_the_launcher_names_a_missing_private_part(monkeypatch):
+    monkeypatch.setitem(sys.modules, "flwr.supercore.control", None)
+    with pytest.raises(InputError, match=r"flwr\.supercore\.control.*pip install 'flwr"):
+        _flwr.Control("127.0.0.1:1")

@@ -64,6 +64,7 @@ class InProcessGrid(Grid):
     ) -> None:
         if num_nodes < 0:
             raise InputError(f"num_nodes is {num_nodes}; it cannot be negative.")
+        _flwr.check_in_process()
         self._client_app = client_app
         self._run_config = dict(run_config or {})
         self._run = _flwr.Run.create_empty(run_id=next(_run_ids))

@@ -18,18 +18,14 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import psutil
 
-from flower_ota.errors import RunError
-from flower_ota.flower.engines import processes
+from flower_ota.errors import InputError, RunError
+from flower_ota.flower.engines import _flwr, processes
 from flower_ota.flower.engines.bundle import load_failure
 from flower_ota.flower.engines.environment import HOST, free_ports
 from flower_ota.flower.engines.launch import Job
-
-if TYPE_CHECKING:
-    from flower_ota.flower.engines._flwr import Control
 
 _POLL_SECONDS = 0.2
 _SILENCE_SECONDS = 120
@@ -58,17 +54,18 @@ class Supervisor:
     def run(self) -> None:
         """Return when the run has completed, and raise RunError if it has not."""
         simulated = self._job.engine == "simulation"
-        (port,) = free_ports(1)
+        port, fleet_port = free_ports(2)
         options = ["--disable-runtime-dependency-installation"]
         options += ["--simulation"] if simulated else []
+        if _flwr.FLEET_HAS_OWN_PORT:
+            options += ["--fleet-api-address", f"{HOST}:{fleet_port}"]
+        else:
+            fleet_port = port
         link = self._needed["The SuperLink"] = self._start("flower-superlink", port, options, {})
-
-        from flower_ota.flower.engines._flwr import Control  # loads while the SuperLink does
-
-        control = Control(f"{HOST}:{port}")
+        control = _flwr.Control(f"{HOST}:{port}")
         self._wait(lambda: _is_listening(port), "The SuperLink")
         if not simulated:
-            self._start_nodes(control, port)
+            self._start_nodes(control, fleet_port)
         resources = _ray_resources(self._job.num_nodes) if simulated else None
         run_id = control.submit(self._job.files, resources)
         relay = _relay(control.output(run_id))
@@ -110,7 +107,7 @@ class Supervisor:
         self._started.append(child)
         return psutil.Process(child.pid)
 
-    def _start_nodes(self, control: "Control", link_port: int) -> None:
+    def _start_nodes(self, control: _flwr.Control, link_port: int) -> None:
         """Start the SuperNodes and wait for all: FedAvg sizes its sample by those it sees."""
         count = self._job.num_nodes
         threads = os.environ.get("OMP_NUM_THREADS", str(_cores_per_node(count)))
@@ -213,9 +210,9 @@ def main(job_file: Path) -> int:
     supervisor = Supervisor(Job(**json.loads(job_file.read_text())), job_file.parent)
     try:
         supervisor.run()
-    except (RunError, OSError) as error:
+    except (InputError, RunError, OSError) as error:
         sys.stdout.buffer.write(str(error).encode(errors="replace"))
-        return 1 if isinstance(error, RunError) else 2
+        return 2 if isinstance(error, OSError) else 1
     finally:
         processes.kill_descendants()
         shutil.rmtree(job_file.parent, ignore_errors=True)

@@ -2,22 +2,45 @@
 
 import logging
 import time
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 from flower_ota.errors import InputError, RunError
 from flower_ota.federation import wording
-from flower_ota.federation.arrays import Arrays, Layout
-from flower_ota.federation.options import Options, Reply
+from flower_ota.federation.arrays import Arrays, Layout, Misfit, Serialised, decoded
+from flower_ota.federation.options import Options
 from flower_ota.federation.roster import Roster
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import GradientSum, Hello
 
 log = logging.getLogger("flwr")
 
+
+@dataclass(frozen=True)
+class Reply:
+    """A node's answer in either API: its arrays and its protocol text, or why there are none.
+
+    `origin` identifies the object that held the arrays. Replies that crossed a network share none.
+    """
+
+    arrays: Serialised = field(default_factory=dict)
+    note: Any = None
+    error: str = ""
+    origin: int | None = None
+
+    @classmethod
+    def failed(cls, error: BaseException) -> Self:
+        """Stand for an exception."""
+        return cls(error=str(error) or type(error).__name__)
+
+
+Replies = Mapping[Any, Reply]
+"""By node. Flower does not always say whose an error is: such a one has any other key."""
 Connected = Callable[[], Sequence[Any]]
 """Lists the nodes that are connected now."""
-Greet = Callable[[Sequence[Any]], Mapping[Any, Reply]]
+Greet = Callable[[Sequence[Any]], Replies]
 """Asks nodes for their `Hello`, and returns the replies that came."""
 
 
@@ -32,6 +55,12 @@ class Admission:
     layout
         The transmitted arrays. Under the per-sample unit, the first clients narrow it to those
         that they train.
+    failure
+        The most common reason why nodes were last left out, with their names.
+    hopeless
+        Whether every seated node has just answered, and with something that can never be used.
+    by_labels
+        Whether a device has said that its samples were dealt out by their labels.
     """
 
     def __init__(self, options: Options, ledger: Ledger, model: Arrays) -> None:
@@ -39,7 +68,7 @@ class Admission:
         self.layout = Layout(model, options.frozen, options.variances)
         self.roster = Roster(ledger, closed=options.devices is not None)
         self._sources: list[int] | None = None
-        self._last_failure = ""
+        self.failure, self.hopeless, self.by_labels = "", False, False
 
     def wait(self, connected: Connected, *, first: bool) -> Sequence[Any]:
         """Return the connected nodes once there are enough, or the time is up."""
@@ -64,51 +93,88 @@ class Admission:
         if not strangers:
             return 0
         if self._options.greets:
-            replies = greet(strangers)
-            answers = {node: self._hello(node, replies.get(node), first) for node in strangers}
-            hellos = {node: hello for node, hello in answers.items() if hello}
+            hellos = self._hellos(strangers, greet(strangers), first)
         else:
             hellos = dict.fromkeys(strangers, Hello(None, 1, []))
             if first and self._options.devices:
                 log.warning(wording.UNNAMED)
-        if first and not hellos:
-            who = f"no node answered as one (the last: {self._last_failure})"
-            raise InputError(wording.NOT_THIS_PROTOCOL.format(who=who))
         self.roster.admit(hellos, strict=first)
+        self.by_labels |= any(hello.by_labels for hello in hellos.values())
         return len(strangers) - len(hellos)
 
-    def usable(self, node: Hashable, reply: Reply | None) -> bool:
-        """Tell whether a round's reply can go over the air."""
-        method = self._method
+    def screen(self, senders: Sequence[Any], replies: Replies) -> dict[Any, Arrays]:
+        """Return the arrays of the replies that can go over the air.
+
+        That depends on their form alone. Their values are private, finite or not.
+        """
+        answers, reasons = _answers(senders, replies)
+        origins = [reply.origin for reply in answers.values() if reply.origin is not None]
+        if self._method.private and len(set(origins)) < len(origins):
+            raise InputError(wording.AGGREGATED.format(by="several replies share their arrays"))
+        method, usable = self._method, {}
         expected = GradientSum(method.clip) if method.unit == "sample" else None
-        if reply is None or reply.error:
-            self._leave_out(node, reply.error if reply else "no reply in time")
-        elif GradientSum.decode(reply.note) != expected:
-            self._leave_out(node, f"its reply is not meant for unit='{method.unit}'")
-        elif not self.layout.fits(reply.arrays):
-            self._leave_out(node, "its arrays are missing, misshapen or not finite")
-        else:
-            return True
-        return False
+        for node, reply in answers.items():
+            try:
+                if GradientSum.decode(reply.note) != expected:
+                    raise Misfit(f"the reply is not meant for unit='{method.unit}'")
+                usable[node] = self.layout.sent(decoded(reply.arrays))
+            except Misfit as misfit:
+                reasons[node] = str(misfit)
+        self.hopeless = not usable and len(answers) == len(self.roster.seats)
+        self._leave_out(reasons)
+        return usable
 
-    def _hello(self, node: Hashable, reply: Reply | None, first: bool) -> Hello | None:
-        if reply is None or reply.error:
-            self._leave_out(node, reply.error if reply else "no reply in time")
-            return None
+    def _hellos(self, nodes: Sequence[Any], replies: Replies, first: bool) -> dict[Any, Hello]:
+        answers, reasons = _answers(nodes, replies)
+        if first and not answers:
+            causes = self._explain(reasons)
+            raise InputError(f"{causes[0]}. No node answered the greeting, so nothing was charged.")
+        hellos = {}
+        for node, reply in answers.items():
+            try:
+                hellos[node] = self._hello(node, reply)
+            except Misfit as misfit:
+                if first:
+                    raise InputError(str(misfit)) from None
+                reasons[node] = str(misfit)
+        self._leave_out(reasons)
+        return hellos
+
+    def _hello(self, node: Hashable, reply: Reply) -> Hello:
         hello, options = Hello.decode(reply.note), self._options
-        problem = wording.NOT_THIS_PROTOCOL.format(who=f"node {node} sent something else")
-        if hello and hello.size > 0 and len(hello.sources) == len(self._model):
-            if self._sources is None:
-                self._sources = hello.sources
-                self.layout = Layout(self._model, options.frozen, options.variances, hello.sources)
-            if hello.sources == self._sources:
-                return hello
-            problem = "the clients train different parameters. Give them all the same model."
-        if first:
-            raise InputError(problem)
-        self._leave_out(node, problem)
-        return None
+        if not hello or hello.size < 0 or (hello.size and len(hello.sources) != len(self._model)):
+            raise Misfit(wording.NOT_THIS_PROTOCOL.format(node=node))
+        if hello.size and self._sources is None:
+            self._sources = hello.sources
+            self.layout = Layout(self._model, options.frozen, options.variances, hello.sources)
+        if hello.size and hello.sources != self._sources:
+            pairs = zip(self._model, hello.sources, self._sources or (), strict=True)
+            name = next(name for name, own, others in pairs if own != others)
+            raise Misfit(
+                f"array '{name}' is frozen or tied on some clients only, and device "
+                f"{hello.device or node} differs from the first. Give them all the same model."
+            )
+        return hello
 
-    def _leave_out(self, node: Hashable, reason: str) -> None:
-        self._last_failure = reason.strip()[-600:]
-        log.warning("Node %s is left out of this round: %s", node, self._last_failure)
+    def _leave_out(self, reasons: Mapping[Any, str]) -> None:
+        causes = self._explain(reasons)
+        self.failure = causes[0] if causes else self.failure
+        for cause in causes[: wording.LISTED]:
+            log.warning("%s, left out of this round.", cause)
+
+    def _explain(self, reasons: Mapping[Any, str]) -> list[str]:
+        """Give each reason once, with the devices that it holds for, the most common first."""
+        groups = defaultdict(list)
+        for node, reason in reasons.items():
+            groups[reason.strip()[-1000:].rstrip(".")].append(self.roster.label(node))
+        order = sorted(groups, key=lambda reason: -len(groups[reason]))
+        return [f"{reason} ({wording.some(groups[reason])})" for reason in order]
+
+
+def _answers(asked: Sequence[Any], replies: Replies) -> tuple[dict[Any, Reply], dict[Any, str]]:
+    """Split the nodes into those that answered, and those that did not, with the reason."""
+    strays = {replies[key].error for key in replies.keys() - asked} - {""}
+    missing = Reply(error="; ".join(sorted(strays)[: wording.LISTED]) or "no reply in time")
+    found = {node: replies.get(node, missing) for node in asked}
+    errors = {node: reply.error for node, reply in found.items() if reply.error}
+    return {node: reply for node, reply in found.items() if not reply.error}, errors

@@ -2,20 +2,36 @@
 
 import io
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 
 import numpy as np
 
 from flower_ota.errors import InputError
+from flower_ota.federation.wording import some
 from flower_ota.radio.air import squared_norm
 
 Arrays = Mapping[str, np.ndarray]
+Serialised = Mapping[str, bytes]
 Patterns = Iterable[str | int] | str
 
 
-def view(data: bytes) -> np.ndarray:
-    """Read a serialised NumPy array without copying it. Raises ValueError if it is none."""
+class Misfit(ValueError):
+    """What a node or a subclass handed over cannot be used. The message says why."""
+
+
+def decoded(arrays: Serialised) -> Arrays:
+    """Read serialised arrays without copying them."""
+    found = {}
+    for name, data in arrays.items():
+        try:
+            found[name] = _view(data)
+        except Exception:  # NumPy's parser has many ways to say this
+            raise Misfit(f"array '{name}' is not a serialised NumPy array") from None
+    return found
+
+
+def _view(data: bytes) -> np.ndarray:
     stream = io.BytesIO(data)
     if np.lib.format.read_magic(stream) != (1, 0):
         return np.load(io.BytesIO(data), allow_pickle=False)
@@ -35,7 +51,7 @@ def matching(names: Sequence[str], patterns: Patterns, setting: str) -> set[str]
         if not found:
             raise InputError(
                 f"{setting}: {pattern!r} matches none of the model's {len(names)} arrays "
-                f"({', '.join(names[:6])}{', …' if len(names) > 6 else ''}). Correct or remove it."
+                f"({some(names)}). Correct or remove it."
             )
         picked.update(found)
     return picked
@@ -72,31 +88,65 @@ class Layout:
                 self.dimension += array.size
         if not self.dimension:
             raise InputError("the model has no floating-point array to train. Check `frozen`.")
-        if not self.fits(arrays):
-            raise InputError("the initial model holds NaN or infinity. Initialise it again.")
+        if broken := [name for name in self._places if not is_finite(arrays[name])]:
+            raise InputError(
+                f"array '{broken[0]}' of the initial model holds NaN or infinity. Initialise it "
+                "again."
+            )
 
-    def fits(self, arrays: Arrays) -> bool:
-        """Tell whether `arrays` holds finite real values of the right shape for every place."""
-        return all(
-            (array := arrays.get(name)) is not None
-            and array.shape == self._shapes[name]
-            and array.dtype.kind in "fiu"
-            and is_finite(array)
-            for name in self._places
-        )
+    def sent(self, arrays: Arrays) -> Arrays:
+        """Return the transmitted arrays in a reply, which may be only some. Raises `Misfit`."""
+        return self._known(arrays, self._places)
 
-    def flatten(self, arrays: Arrays, out: np.ndarray | None = None) -> np.ndarray:
+    def missing(self, replies: Collection[Arrays]) -> list[str]:
+        """List the transmitted arrays that none of the replies holds."""
+        return [name for name in self._places if not any(name in reply for reply in replies)]
+
+    def flatten(self, arrays: Arrays) -> np.ndarray:
         """Return the transmitted arrays as one float64 vector."""
-        vector = np.empty(self.dimension) if out is None else out
-        for name, place in self._places.items():
-            vector[place] = arrays[name].reshape(-1)
-        return vector
+        return np.concatenate([arrays[name].reshape(-1) for name in self._places], dtype=float)
 
-    def updated(self, arrays: Arrays, vector: np.ndarray) -> dict[str, np.ndarray]:
-        """Return `arrays` with new values from `vector`, in their own order, shapes and dtypes."""
+    def signal(self, sent: Arrays, start: np.ndarray | None, out: np.ndarray) -> np.ndarray:
+        """Return what a device puts on the air: its gradient sum, or its step back to `start`.
+
+        An array that it left out adds zero. A signal that is not finite is zero throughout, which
+        lies within every clip, so nothing tells of the data that caused it.
+        """
+        with np.errstate(all="ignore"):
+            for name, place in self._places.items():
+                if name not in sent:
+                    out[place] = 0
+                elif start is None:
+                    out[place] = sent[name].reshape(-1)
+                else:
+                    np.subtract(start[place], sent[name].reshape(-1), out=out[place])
+        if not is_finite(out):
+            out.fill(0)
+        return out
+
+    def replaced(self, model: Arrays, arrays: Arrays) -> dict[str, np.ndarray]:
+        """Return `model` with the values of `arrays`, in its own dtypes. Raises `Misfit`."""
+        result = dict(model)
+        for name, array in self._known(arrays, self._shapes).items():
+            if name in self._places and array.dtype.kind != "f":
+                raise Misfit(f"array '{name}' holds {array.dtype}, not floating-point numbers")
+            with np.errstate(all="ignore"):
+                result[name] = array.astype(model[name].dtype)
+            if name in self._places and not is_finite(result[name]):
+                raise Misfit(f"array '{name}' holds NaN or infinity")
+        return result
+
+    def updated(
+        self, arrays: Arrays, vector: np.ndarray, still: Collection[str] = ()
+    ) -> dict[str, np.ndarray]:
+        """Return `arrays` with new values from `vector`, in their own order, shapes and dtypes.
+
+        Those that are named in `still` stay as they are.
+        """
+        places = {name: self._places[name] for name in self._places.keys() - still}
         result = dict(arrays)
         for name, old in arrays.items():
-            if place := self._places.get(self._source.get(name, "")):
+            if place := places.get(self._source.get(name, "")):
                 largest = np.finfo(old.dtype).max
                 with np.errstate(over="ignore"):
                     new = vector[place].reshape(old.shape).astype(old.dtype)
@@ -104,6 +154,39 @@ class Layout:
                 # Noise can push a variance to or below zero. Its last value is the best guess.
                 result[name] = np.where(new > 0, new, old) if name in self._variances else new
         return result
+
+    def _known(self, arrays: Arrays, wanted: Collection[str]) -> Arrays:
+        """Pick the `wanted` arrays, and check their form. Their values play no part."""
+        named = self._named(arrays)
+        found = {name: named[name] for name in wanted if name in named}
+        if not found:
+            raise Misfit(f"the arrays {some(wanted)} are missing: there is {some(arrays)}")
+        for name, array in found.items():
+            if array.shape != self._shapes[name]:
+                raise Misfit(f"array '{name}' has shape {array.shape}, not {self._shapes[name]}")
+            if array.dtype.kind not in "fiu" and name in self._places:
+                raise Misfit(f"array '{name}' holds {array.dtype}, not real numbers")
+        return found
+
+    def _named(self, arrays: Arrays) -> Arrays:
+        """Give the model's names to the arrays of a list, or of the model inside a wrapper."""
+        names = list(self._shapes)
+        if not arrays or arrays.keys() == self._shapes.keys():
+            return arrays
+        if _is_list(arrays):
+            for order in (names, list(self._places)):
+                if len(order) == len(arrays):
+                    return {name: arrays[str(i)] for i, name in enumerate(order)}
+            raise Misfit(f"the list has {len(arrays)} arrays, but the model has {len(names)}")
+        if len(arrays) == len(names) and arrays.keys().isdisjoint(names):
+            pairs = zip(arrays, names, strict=True)
+            if _is_list(names) or all(a.endswith(b) or b.endswith(a) for a, b in pairs):
+                return dict(zip(names, arrays.values(), strict=True))
+        return arrays
+
+
+def _is_list(names: Collection[str]) -> bool:
+    return set(names) == set(map(str, range(len(names))))
 
 
 def is_finite(array: np.ndarray) -> bool:

@@ -1,17 +1,19 @@
-"""The keywords that both strategies share, checked once, and a reply in either API."""
+"""The keywords that both strategies share, checked once."""
 
 import logging
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from flower_ota.errors import InputError
-from flower_ota.federation.arrays import Arrays, Patterns
+from flower_ota.federation.arrays import Patterns
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.round.control import terms_of
 from flower_ota.round.parts import Radio
-from flower_ota.settings import Settings, parse_method
+from flower_ota.settings import Method, Settings, parse_method
+from flower_ota.settings.parsing import accepts
+from flower_ota.storage import board
 
 log = logging.getLogger("flwr")
 
@@ -39,15 +41,6 @@ _EQUIVALENTS = {
 
 
 @dataclass(frozen=True)
-class Reply:
-    """A node's answer: its arrays and its protocol text, or why there are none."""
-
-    arrays: Arrays = field(default_factory=dict)
-    note: Any = None
-    error: str = ""
-
-
-@dataclass(frozen=True)
 class Options:
     """All that a `Session` is told.
 
@@ -61,8 +54,6 @@ class Options:
         Is given each round's line of metrics once it is stored.
     caution
         Shows a warning that the summary will repeat.
-    caveats
-        What lies outside the guarantee, beyond what the settings show.
     """
 
     radio: Radio
@@ -75,14 +66,17 @@ class Options:
     resume: bool = False
     on_round: Callable[[Mapping[str, Any]], None] = lambda line: None
     caution: Callable[[str], None] = log.warning
-    caveats: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if folder := self.radio.method.tensorboard:
+            board.check_available(folder)
 
     @classmethod
     def of(cls, settings: Mapping[str, Any], *, min_nodes: int, **options: Any) -> "Options":
         """Check a strategy's keywords. `power`, `fading` and `uplink` may be objects."""
         if foreign := [name for name in settings if name in _EQUIVALENTS]:
             raise InputError(" ".join(f"{name}: {_EQUIVALENTS[name]}" for name in foreign))
-        values, own = split_objects(settings)
+        values, own = _split_objects(settings)
         method = parse_method(values)
         if options.get("resume") and not method.out:
             raise InputError("resume=True needs out=, the folder of the run.")
@@ -95,22 +89,13 @@ class Options:
 
     @classmethod
     def for_run(
-        cls,
-        settings: Settings,
-        own: Mapping[str, Any] | None = None,
-        *,
-        task: str | None = None,
-        **options: Any,
+        cls, settings: Settings, own: Mapping[str, Any] | None = None, **options: Any
     ) -> "Options":
         """Return the options of a whole run, whose devices are all known and all greeted.
 
-        `own` holds objects for `power`, `fading` and `uplink`, and `task` names a task that was
-        given as an object. The run's folder and ledger store their names.
+        `own` holds the objects for the parts that `settings` only names.
         """
-        own = own or {}
-        names = {name: name_of(part) for name, part in own.items()}
-        settings = settings.model_copy(update=names | {"task": task or settings.task})
-        radio = Radio.of(settings, **own)
+        radio = Radio.of(settings, **own or {})
         radio.check(settings.rounds, settings.devices)
         options.setdefault("caution", log.info)
         return cls(radio, settings.devices, settings.devices, True, **options)
@@ -122,17 +107,19 @@ class Options:
         return Ledger(terms_of(method), names, share=method.budget_share)
 
 
-def split_objects(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _split_objects(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the settings with a name in place of each part given as an object, and the objects."""
     own = {
         name: part
-        for name in ("power", "fading", "uplink")
-        if callable(part := given.get(name)) or hasattr(part, "draw")
+        for name, part in given.items()
+        if (callable(part) or hasattr(part, "draw"))
+        and name in Method.model_fields
+        and accepts(name, str)
     }
-    return dict(given) | {name: name_of(part) for name, part in own.items()}, own
+    return dict(given) | {name: _name(part) for name, part in own.items()}, own
 
 
-def name_of(part: Any) -> str:
+def _name(part: Any) -> str:
     """Name a user's object in the stored settings, as `module:name`."""
     named = part if hasattr(part, "__name__") else type(part)
     module, name = (text.strip("<>") for text in (named.__module__ or "user", named.__name__))

@@ -1,5 +1,6 @@
 """Opening, checkpointing and closing what a run keeps on disk."""
 
+import tomllib
 import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -7,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from flower_ota.errors import InputError
-from flower_ota.federation.arrays import Arrays
+from flower_ota.federation.arrays import Arrays, Patterns
+from flower_ota.federation.metrics import dispensable
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.settings import Method, flag, settings_text
 from flower_ota.settings.declaration import MOVABLE
 from flower_ota.settings.files import plain
 from flower_ota.storage import disk, folder
+from flower_ota.storage.board import Board
 from flower_ota.storage.folder import Checkpoint, RunFolder
 from flower_ota.storage.ledger_file import LedgerFile
 
@@ -23,24 +27,32 @@ _SCOPE = ("task", "devices", "partition", "alpha", "largest-share", "data-seed",
 
 def check_unchanged(method: Method, checkpoint: Checkpoint) -> None:
     """Refuse to resume under other settings than the run started with."""
-    before = checkpoint.facts["settings"]
-    for key, value in plain(method).items():
-        if key not in map(flag, MOVABLE) and before.get(key, value) != value:
-            raise InputError(
-                f"the run in {method.out} started with {key} = {before[key]}, and cannot go on "
-                f"with {value}. Set it back, or start a new run."
-            )
+    if changed := _changed(method, checkpoint.facts["settings"]):
+        key, before, value = changed[0]
+        raise InputError(
+            f"the run in {method.out} started with {key} = {before}, and cannot go on "
+            f"with {value}. Set it back, or start a new run."
+        )
+
+
+def _changed(method: Method, stored: Mapping[str, Any]) -> list[tuple[str, Any, Any]]:
+    """List each fixed setting that differs, with both values. One not stored had its default."""
+    before = plain(type(method).model_construct()) | dict(stored)
+    movable = set(map(flag, MOVABLE))
+    return [
+        (key, before[key], value)
+        for key, value in plain(method).items()
+        if key not in movable and before[key] != value
+    ]
 
 
 class Record:
-    """A run's folder and ledger file, as far as the settings ask for them.
+    """A run's folder, ledger file and TensorBoard log, as far as the settings ask for them.
 
     Attributes
     ----------
     checkpoint
         Where a resumed run left off.
-    history
-        The metrics of the rounds up to there.
     """
 
     def __init__(self, method: Method, ledger: Ledger, *, resume: bool) -> None:
@@ -48,7 +60,8 @@ class Record:
         self._folder: RunFolder | None = None
         self._file: LedgerFile | None = None
         self.checkpoint: Checkpoint | None = None
-        self.history: list[dict[str, Any]] = []
+        self._board: Board | None = None
+        self._has_round_0 = False
         with ExitStack() as held:
             if method.out:
                 self._folder = RunFolder(method.out)
@@ -70,21 +83,44 @@ class Record:
                 )
                 held.callback(self._file.close)
             self._held = held.pop_all()
-        self._ledger = ledger
+        self._ledger, self._charges = ledger, ledger.charges
+
+    def check_same_run(self, model: Arrays, rounds: int, frozen: Patterns) -> None:
+        """Refuse to resume with what is no setting, but has changed."""
+        if self.checkpoint:
+            facts = self.checkpoint.facts
+            before = facts["rounds"], facts["frozen"], _shapes(self.checkpoint.model)
+            if (rounds, list(frozen), _shapes(model)) != before:
+                raise InputError(
+                    f"the run in {self._method.out} has another model, other frozen arrays or "
+                    f"another number of rounds ({facts['rounds']}). Resume it as it started."
+                )
 
     def begin(self) -> None:
         """Write the first files, once all input has been accepted."""
+        if self._method.tensorboard:
+            self._board = Board(self._method.tensorboard)
+            self._held.callback(dispensable("the last TensorBoard entry")(self._board.close))
         if self._folder and self.checkpoint:
-            self.history = self._folder.rewind_metrics(self.checkpoint.facts["round"])
+            self._has_round_0 = bool(self._folder.rewind_metrics(self.checkpoint.facts["round"]))
         elif self._folder:
             disk.write_text(self._folder.path / folder.SETTINGS, settings_text(self._method))
-        if self._file and not self.checkpoint:
+        if self._file and not self._file.path.exists():
             self._file.save(self._ledger)
 
     def add_metrics(self, metrics: Mapping[str, Any]) -> None:
         """Store a round's metrics."""
-        if self._folder:
+        if self._folder and (metrics["round"] or not self._has_round_0):
             self._folder.append_metrics(metrics)
+        if self._board:
+            with dispensable("this round's TensorBoard entry"):
+                self._board.add(metrics)
+
+    def discard_if_unused(self) -> None:
+        """Take back the first files of a new run that is refused before any charge."""
+        if self._folder and not self.checkpoint and self._ledger.charges == self._charges:
+            own = [] if self._method.ledger or self._charges else [folder.LEDGER]
+            self._folder.remove(folder.METRICS, folder.CHECKPOINT, *own, folder.SETTINGS)
 
     def save(self, facts: Mapping[str, Any], model: Arrays, state: Arrays) -> None:
         """Store the state from which to resume."""
@@ -104,4 +140,14 @@ class Record:
 
 def _only_settings_of(method: Method, path: Path) -> bool:
     """Tell whether `path` is this run's own, left by a crash before its first checkpoint."""
-    return path.exists() and path.read_bytes() == settings_text(method).encode()
+    try:
+        text = path.read_bytes().decode()
+        stored = tomllib.loads(text)
+    except (OSError, ValueError):
+        return False
+    written_by_a_run = {"version", "epsilon", "wait-timeout"} <= stored.keys()
+    return written_by_a_run and text == tomli_w.dumps(stored) and not _changed(method, stored)
+
+
+def _shapes(arrays: Arrays) -> list[tuple[str, tuple[int, ...], np.dtype]]:
+    return [(name, array.shape, array.dtype) for name, array in arrays.items()]

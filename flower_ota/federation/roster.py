@@ -17,7 +17,8 @@ class Roster:
     """Seats nodes at the ledger's accounts, so that nobody gets a fresh budget by coming back.
 
     A node that gives a name gets that name's account. One that gives none could be any device
-    seen before, so it starts from the highest spend of them all.
+    seen before, so it starts from the highest spend of them all. An account stands for the samples
+    that were charged to it, so a named device has to come back with those.
 
     Parameters
     ----------
@@ -41,11 +42,11 @@ class Roster:
         """Seat new nodes. A node that cannot be seated is an error if `strict`, else ignored."""
         ledger = self._ledger
         accounts = {name: seat for seat, name in enumerate(ledger.devices)}
-        holders = {seat: node for node, seat in self.seats.items()}
+        taken = set(self.seats.values())
         vacant = [
             seat
             for name, seat in accounts.items()
-            if seat not in holders and (self._closed or name.startswith(_UNNAMED))
+            if seat not in taken and (self._closed or name.startswith(_UNNAMED))
         ][::-1]
         arrivals: dict[int, Hashable] = {}
         for node in sorted(hellos, key=lambda node: _order(hellos[node].device)):
@@ -59,18 +60,37 @@ class Roster:
                     raise InputError(problem)
                 log.warning("Ignoring node %s: %s", node, problem)
                 self._ignored.add(node)
-                continue
-            arrivals[accounts.setdefault(name, len(accounts))] = node
+            elif not hellos[node].size:
+                log.warning("Device %s has no data, so it is skipped.", hellos[node].device or node)
+                self._ignored.add(node)
+            else:
+                arrivals[accounts.setdefault(name, len(accounts))] = node
+        if strict and not arrivals:
+            raise InputError("no device has any data. Check what the clients load.")
+        self._seat(arrivals, hellos, list(accounts))
 
-        if len(accounts) > len(ledger.devices):
-            ledger.add(list(accounts)[len(ledger.devices) :])
+    def _seat(
+        self, arrivals: Mapping[int, Hashable], hellos: Mapping[Hashable, Hello], names: list[str]
+    ) -> None:
+        ledger, holders = self._ledger, {seat: node for node, seat in self.seats.items()}
+        if len(names) > len(ledger.devices):
+            ledger.add(names[len(ledger.devices) :])
         unnamed = [seat for seat, node in arrivals.items() if hellos[node].device is None]
         ledger.seat(list(arrivals), unnamed)
         for seat, node in arrivals.items():
             if seat in holders:  # the node it ran as before has not been reported dead yet
                 self._ignored.add(holders[seat])
                 del self.seats[holders[seat]]
-            self.seats[node], self.sizes[seat] = seat, hellos[node].size
+            hello = hellos[node]
+            self.seats[node], self.sizes[seat] = seat, hello.size
+            if hello.device is not None:
+                _, digest = ledger.holdings.get(hello.device, (0, ""))
+                ledger.holdings[hello.device] = hello.size, hello.holding or digest
+
+    def label(self, node: Hashable) -> str:
+        """Name a node for a person: by its device, if it has said which it is."""
+        name = self._ledger.devices[self.seats[node]] if node in self.seats else None
+        return f"device {name}" if name in self._ledger.holdings else f"node {node}"
 
     def mask(self, nodes: Iterable[Hashable]) -> np.ndarray:
         """Mark the seats of `nodes` among all accounts."""
@@ -93,7 +113,21 @@ class Roster:
             )
         if accounts.get(name) in arrivals:
             return f"two nodes say that they are device '{name}'. Give each its own partition-id."
+        if hello.device is not None and name in self._ledger.holdings and self._ledger.charges:
+            return _dealt_anew(hello, *self._ledger.holdings[name])
         return None
+
+
+def _dealt_anew(hello: Hello, size: int, digest: str | None) -> str | None:
+    if hello.size == size and not (hello.holding and digest and hello.holding != digest):
+        return None
+    held = f"{hello.size:,} samples, not the {size:,}"
+    return (
+        f"device {hello.device} holds {held if hello.size != size else 'other samples than those'}"
+        " that the ledger has charged it for. The data has been dealt out anew, so a sample could "
+        "be charged to two accounts and go over its budget. Give each device the samples that it "
+        "had. A new ledger would forget what they have spent."
+    )
 
 
 def _order(name: str | None) -> tuple[bool, int, str]:

@@ -1,30 +1,38 @@
 """A training run among real nodes, which come, fail and go. Both Flower adapters drive this."""
 
 import logging
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from flower_ota.errors import InputError, RunError
 from flower_ota.federation import wording
-from flower_ota.federation.admission import Admission, Connected, Greet
+from flower_ota.federation.admission import Admission, Connected, Greet, Replies
 from flower_ota.federation.arrays import Arrays, is_finite
-from flower_ota.federation.options import Options, Reply
+from flower_ota.federation.options import Options
 from flower_ota.federation.record import Record
+from flower_ota.federation.tally import Tally
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import Request
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round import metrics as figures
-from flower_ota.round.control import Plan
+from flower_ota.round.control import Outcome, Plan
 from flower_ota.round.edge import EdgeServer
 from flower_ota.settings.declaration import MAX_BLOCKS, MAX_DEVICES, MAX_GAINS
 from flower_ota.storage.folder import versions
 
 log = logging.getLogger("flwr")
 
-_PATIENCE = 3
-"""After this many paid rounds without one usable reply, the rest of the budget is saved."""
+
+@dataclass
+class _Round:
+    """A round that is paid for: its plan, the nodes to send, and how many failed the greeting."""
+
+    plan: Plan
+    senders: list[Any]
+    unanswered: int
 
 
 class Session:
@@ -36,8 +44,8 @@ class Session:
         How many rounds are done.
     model
         The current arrays. They differ from the initial ones at once if the run was resumed.
-    history
-        The stored metrics of the rounds before a resume.
+    metrics
+        The figures of the round that awaits its `commit`, or None.
     """
 
     def __init__(self, options: Options, ledger: Ledger, model: Arrays, rounds: int) -> None:
@@ -45,44 +53,29 @@ class Session:
             raise InputError(f"num_rounds must be from 1 to {MAX_BLOCKS:,}, not {rounds!r}.")
         self._options, self._ledger, self._method = options, ledger, options.radio.method
         self.model, self.rounds, self.round = dict(model), int(rounds), 0
-        self._nodes = Admission(options, ledger, model)
-        self._roster = self._nodes.roster
+        self.nodes = Admission(options, ledger, model)
+        self._roster = self.nodes.roster
         self._edge: EdgeServer | None = None
         self._state: Arrays = {}
-        self._open: tuple[Plan, list[Hashable], int] | None = None
+        self._open: _Round | None = None
         self._quality: dict[str, Any] = {}
-        self._counts = {"received": 0, "failures": 0}
-        self._stopped: str | None = None
-        self._warning: str | None = None
-        self._fruitless = 0
+        self._tally = Tally()
         self._record = Record(self._method, ledger, resume=options.resume)
         try:
             self._begin()
         except BaseException:
             self.close()
             raise
-        self.history = self._record.history
-        log.info("Guarantee: %s", wording.guarantee(self._method))
-        if self._method.seed is not None:
-            options.caution(wording.SEEDED)
-        if options.client_metrics:
-            log.warning(wording.METRICS_ON)
-        else:
-            log.info(wording.METRICS_OFF)
+        self.metrics: dict[str, Any] | None = None if self.round else {}
 
     def _begin(self) -> None:
         ledger, checkpoint, public_seed = self._ledger, self._record.checkpoint, None
         if checkpoint:
+            self._record.check_same_run(self.model, self.rounds, self._options.frozen)
             facts = checkpoint.facts
-            before = facts["rounds"], facts["frozen"], _shapes(checkpoint.model)
-            if (self.rounds, list(self._options.frozen), _shapes(self.model)) != before:
-                raise InputError(
-                    f"the run in {self._method.out} has another model, other frozen arrays or "
-                    f"another number of rounds ({facts['rounds']}). Resume it as it started."
-                )
             self.model, self._state, self.round = checkpoint.model, checkpoint.state, facts["round"]
-            self._quality, self._counts = facts["metrics"], facts["counts"]
-            public_seed, self._warning = facts["public_seed"], facts["warning"]
+            self._quality, self._tally = facts["metrics"], Tally.resumed(facts)
+            public_seed = facts["public_seed"]
         elif self._method.ledger and ledger.devices and ledger.exhausted.all():
             raise InputError(
                 f"the budget in the ledger {self._method.ledger} is used up. "
@@ -90,36 +83,53 @@ class Session:
             )
         self._randomness = Randomness(self._method.seed, public_seed)
         self._caveats = wording.caveats(self._method, self._options.client_metrics)
-        self._caveats += self._options.caveats
-        ledger.caveats += [text for text in self._caveats if text not in ledger.caveats]
+        self._caveats += checkpoint.facts.get("caveats", []) if checkpoint else []
+        ledger.caveats = list(dict.fromkeys(ledger.caveats + self._caveats))
+        self._caveats = list(dict.fromkeys(self._caveats))
         self._record.begin()
         self._save()
 
     @property
     def done(self) -> bool:
         """Whether no further round will be opened."""
-        return self.round >= self.rounds or self._stopped is not None
+        return self.round >= self.rounds or self._tally.stopped is not None
 
-    def open_round(self, connected: Connected, greet: Greet) -> list[Any]:
-        """Seat new nodes, plan the round and charge for it. Return the nodes that are to send."""
-        self._open = None
+    @property
+    def is_open(self) -> bool:
+        """Whether a round has been charged and not yet closed."""
+        return self._open is not None
+
+    def open_round(
+        self, connected: Connected, greet: Greet, among: Collection[Any] | None = None
+    ) -> list[Any]:
+        """Seat new nodes, plan the round and charge for it. Return the nodes that are to send.
+
+        They are chosen `among` the given nodes, or among all.
+        """
+        self._open, roster, first = None, self._roster, self._edge is None
         if self.done:
+            log.warning("FedOTA is done after %s rounds; this one is idle.", self.round)
             return []
-        first = self._edge is None
-        nodes = self._nodes.wait(connected, first=first)
-        unanswered = self._nodes.admit(nodes, greet, first=first)
-        available = self._roster.mask(self._roster.seats)
-        edge = self._server()
+        try:
+            nodes = self.nodes.wait(connected, first=first)
+            unanswered = self.nodes.admit(nodes, greet, first=first)
+            edge = self._server()
+        except InputError:
+            self._record.discard_if_unused()
+            raise
+        if self.nodes.by_labels:
+            self.add_caveat(wording.BY_LABELS)
+        available = roster.mask(roster.seats)
         if not nodes or (self._ledger.exhausted[available].all() and not unanswered):
             self._stop("the budget is used up" if nodes else "no node is connected any more")
             return []
         if first and not self.round:
-            ratio, by_privacy = figures.swamping(edge, available & ~self._ledger.exhausted)
-            if ratio > 1:
-                self._warn(wording.swamped(self._method, ratio, edge.link.dimension, by_privacy))
+            self._warn_if_swamped(edge, available)
+        if among is not None:
+            available = roster.mask(roster.seats.keys() & among)
         plan = edge.plan(self.round, available)
-        senders = [node for node, seat in self._roster.seats.items() if plan.weights[seat]]
-        self._open = plan, senders, unanswered
+        senders = [node for node, seat in roster.seats.items() if plan.weights[seat]]
+        self._open = _Round(plan, senders, unanswered)
         return senders
 
     def request(self, *, greeting: bool = False) -> Request:
@@ -130,69 +140,92 @@ class Session:
             seed = int(self._randomness.generator(Stream.MODEL, number).integers(2**31))
         return Request(number, method.unit, method.clip, seed)
 
-    @property
-    def is_open(self) -> bool:
-        """Whether a round has been charged and not yet closed."""
-        return self._open is not None
+    def expect(self, asked: Collection[Any]) -> None:
+        """Say which senders were really asked. The rest stay charged, but have not failed."""
+        if self._open:
+            self._open.senders = [node for node in self._open.senders if node in asked]
 
-    def close_round(self, replies: Mapping[Any, Reply]) -> tuple[dict[str, Any], list[Any]]:
+    def close_round(self, replies: Replies) -> tuple[dict[str, Any], Collection[Any]]:
         """Pass the replies through the uplink. Return the metrics and the nodes heard."""
         if self._open is None or self._edge is None:
-            raise RunError("no round is open. Every aggregation needs a charge of its own.")
-        (plan, senders, unanswered), self._open = self._open, None
-        layout, seats = self._nodes.layout, self._roster.seats
-        heard = [node for node in senders if self._nodes.usable(node, replies.get(node))]
-        sent = {seats[node]: replies[node].arrays for node in heard}
-        vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
-
-        def signal(seat: int) -> np.ndarray:
-            own = layout.flatten(sent[seat], out=buffer)
-            return np.subtract(vector, own, out=own) if self._method.unit == "device" else own
-
-        moved, outcome = self._edge.receive(plan, vector, signal, self._roster.mask(heard))
+            raise RunError(wording.NOT_OPEN)
+        paid, self._open, tally = self._open, None, self._tally
+        sent = self.nodes.screen(paid.senders, replies)
+        failed = len(paid.senders) - len(sent) + paid.unanswered
+        if sent:
+            tally.note_unsent(self.nodes.layout.missing(sent.values()))
+        if tally.unsent:
+            self.add_caveat(wording.SUBSET)
+        tally.count(len(sent), failed, self.nodes.failure)
         self.round += 1
-        if heard and not is_finite(moved):
-            self._stop("the model diverged")
-        elif heard:
-            self.model = layout.updated(self.model, moved)
-        failed = len(senders) - len(heard) + unanswered
-        self._counts["received"] += len(heard)
-        self._counts["failures"] += failed
-        self._fruitless += bool(senders and not self._counts["received"])
-        if self._fruitless == _PATIENCE and not self.done:
+        outcome = self._receive(self._edge, paid.plan, sent)
+        fruitless = bool(paid.senders) and not tally.received
+        if fruitless and (tally.out_of_patience(self.rounds) or self.nodes.hopeless):
             self._stop("every device has failed in every round")
-        metrics = figures.round_metrics(self._edge, outcome) | {"devices_failed": failed}
+        self.metrics = figures.round_metrics(self._edge, outcome) | {"devices_failed": failed}
         log.info(
             "Round %s/%s: heard %s devices, %s failed, ε spent %.4g",
-            *(self.round, self.rounds, len(heard), failed, metrics["epsilon_spent"]),
+            *(self.round, self.rounds, len(sent), failed, self.metrics["epsilon_spent"]),
         )
-        return metrics, heard
+        return dict(self.metrics), sent.keys()
+
+    def _receive(self, edge: EdgeServer, plan: Plan, sent: Mapping[Any, Arrays]) -> Outcome:
+        """Carry out the plan with what the nodes sent, and move the model."""
+        layout = self.nodes.layout
+        by_seat = {self._roster.seats[node]: arrays for node, arrays in sent.items()}
+        vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
+        start = vector if self._method.unit == "device" else None
+
+        def signal(seat: int) -> np.ndarray:
+            return layout.signal(by_seat[seat], start, out=buffer)
+
+        moved, outcome = edge.receive(plan, vector, signal, self._roster.mask(sent))
+        if sent and not is_finite(moved):
+            self._stop("the model diverged")
+        elif sent:
+            self.model = layout.updated(self.model, moved, still=self._tally.unsent)
+        return outcome
 
     def evaluators(self, fraction: float, at_least: int) -> list[Any]:
-        """Sample the nodes for a federated evaluation, from those that are there."""
+        """Sample the nodes for a federated evaluation: none, without `client_metrics`."""
+        if not (self._options.client_metrics and fraction):
+            return []
         nodes = sorted(self._roster.seats, key=self._roster.seats.__getitem__)
         order = self._randomness.generator(Stream.SAMPLING, self.round, 1).permutation(len(nodes))
         return [nodes[i] for i in order[: max(int(len(nodes) * fraction), at_least)]]
 
-    def commit(self, metrics: Mapping[str, Any], quality: Mapping[str, Any] | None) -> None:
-        """Store the round that has just closed, or round 0, with the model's evaluation."""
-        self._quality = dict(quality or {})
-        line = {"round": self.round, **metrics, "metrics": self._quality}
-        if self.round or not self.history:
-            self._record.add_metrics(line)
+    def add_caveat(self, text: str) -> None:
+        """Record something that lies outside the guarantee, for the summary and the ledger."""
+        if text not in self._caveats:
+            self._caveats.append(text)
+        if text not in self._ledger.caveats:
+            self._ledger.caveats.append(text)
+            self._ledger.save(self._ledger)
+
+    def commit(self, more: Mapping[str, Any], quality: Mapping[str, Any]) -> None:
+        """Store the round that has closed, or round 0, with `more` metrics and the evaluation."""
+        if self.metrics is None:
+            return
+        line = {"round": self.round, **self.metrics}
+        line |= {name: value for name, value in more.items() if name not in line}
+        self._quality = line["metrics"] = dict(quality)
+        self.metrics = None
+        self._record.add_metrics(line)
         self._save()
         self._options.on_round(line)
 
     def finish(self) -> dict[str, Any]:
         """Store the result, and return the summary."""
-        method = self._method
-        if self.round and not any(self._counts.values()):
-            self._warn(wording.SILENT)
+        method, tally = self._method, self._tally
+        if not self.done:
+            tally.stopped = "the strategy's own loop ended"
+        if self.round:
+            tally.conclude()
         summary = {
             "rounds": self.round,
             "planned_rounds": self.rounds,
-            "stopped": self._stopped,
-            "warning": self._warning,
+            "stopped": tally.stopped,
+            "warning": tally.warning,
             "private": method.private,
             "guarantee": wording.guarantee(method),
             "unit": method.unit,
@@ -200,7 +233,7 @@ class Session:
             "delta": method.delta,
             "accountant": method.accountant,
             **figures.run_totals(self._server()),
-            **self._counts,
+            **tally.counts,
             "metrics": self._quality,
             "caveats": [
                 text if text in self._caveats else f"From an earlier use of this ledger: {text}"
@@ -215,12 +248,14 @@ class Session:
         """Release the folder and the ledger file."""
         self._record.close()
 
-    def _warn(self, text: str) -> None:
-        self._warning = text
-        log.warning(text)
+    def _warn_if_swamped(self, edge: EdgeServer, available: np.ndarray) -> None:
+        ratio, by_privacy = figures.swamping(edge, available & ~self._ledger.exhausted)
+        if ratio > 1:
+            dimension = self.nodes.layout.dimension
+            self._tally.warn(wording.swamped(self._method, ratio, dimension, by_privacy))
 
     def _stop(self, reason: str) -> None:
-        self._stopped = reason
+        self._tally.stopped = reason
         log.warning("Stopping after round %s: %s.", self.round, reason)
 
     def _save(self) -> None:
@@ -229,9 +264,9 @@ class Session:
             "rounds": self.rounds,
             "public_seed": self._randomness.public_seed,
             "metrics": self._quality,
-            "counts": self._counts,
             "frozen": list(self._options.frozen),
-            "warning": self._warning,
+            "caveats": self._caveats,
+            **self._tally.facts,
         }
         self._record.save(facts, self.model, self._edge.state if self._edge else self._state)
 
@@ -250,13 +285,9 @@ class Session:
                 self._ledger,
                 self._randomness,
                 sizes=sizes,
-                dimension=self._nodes.layout.dimension,
+                dimension=self.nodes.layout.dimension,
                 rounds=self.rounds,
                 state=self._edge.state if self._edge else self._state,
             )
         self._edge.control.sizes = sizes
         return self._edge
-
-
-def _shapes(arrays: Arrays) -> list[tuple[str, tuple[int, ...], np.dtype]]:
-    return [(name, array.shape, array.dtype) for name, array in arrays.items()]

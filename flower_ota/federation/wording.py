@@ -1,20 +1,48 @@
 """What a run says about its guarantee. Every claim shown to a person is made here."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from itertools import islice
 from typing import Any
 
 from flower_ota.settings import Method, Settings
 
+LISTED = 5
+"""The most names or reasons that a message lists."""
+
 NOT_THIS_PROTOCOL = (
-    "unit='sample' needs clients that return sums of clipped per-sample gradients, and {who}. "
-    "There are two ways forward:\n"
+    "node {node} is an ordinary client, but unit='sample' needs clients that return sums of "
+    "clipped per-sample gradients. There are two ways forward:\n"
     "  1. Keep your clients as they are and pass unit='device'. Each whole update is then clipped, "
     "and the guarantee covers all of a device's data.\n"
     "  2. Keep unit='sample' and build the clients with flower_ota.make_client_app, or return "
     "flower_ota.gradient_reply(...) from @app.train(), or flower_ota.legacy.gradient_fit(...) "
     "from NumPyClient.fit."
 )
+AGGREGATED = (
+    "{by}, as in secure aggregation, and FedOTA cannot keep its guarantee that way. It has to clip "
+    "each device's own update: in an average that nobody clipped, one device can weigh as much as "
+    "all, and the true ε is many times the stated one. Pass each reply on as it came, as Flower's "
+    "default fit workflow does, and leave SecAgg's mod out of the clients."
+)
+WRAPPED = (
+    "{wrapper} is wrapped around FedOTA, which does the clipping and the noise itself. Use FedOTA "
+    "alone, with unit='device', clip= for the clipping norm, and epsilon= and delta= for the noise "
+    "multiplier. Take any clipping mod out of the clients."
+)
+NOT_OPEN = (
+    "no round is open, and every aggregation needs a charge of its own. Call FedOTA's "
+    "configure_train or configure_fit before each, through super() in a subclass."
+)
+BYPASSED = (
+    "the round's new model did not come through the uplink, so no guarantee covers it. Call "
+    "super().aggregate_train or super().aggregate_fit, and work on the arrays that it returns."
+)
+OWN_CODE = (
+    "A subclass, wrapper or loop of your own handles the replies before the uplink. The guarantee "
+    "holds only if it passes each on as it came, and takes nothing else from them."
+)
+SUBSET = "The clients send only some of the arrays. Which ones is taken to be public."
 METRICS_OFF = (
     "Clients' own metrics and federated evaluation bypass the channel, so they are off. "
     "Pass client_metrics=True to opt in."
@@ -47,6 +75,25 @@ SIMULATED = (
     "The radio is simulated. The guarantee covers what the modelled edge server receives, not the "
     "process that runs the simulation."
 )
+
+
+def some(names: Collection[str]) -> str:
+    """List the first few names."""
+    more = f" and {len(names) - LISTED:,} more" if len(names) > LISTED else ""
+    return ", ".join(islice(names, LISTED)) + more or "nothing"
+
+
+def untrained(failure: str) -> str:
+    """Say that every reply failed, and why."""
+    return f"{failure or 'Every device failed'}. No reply was ever used, so the model is untrained."
+
+
+def unsent(names: Collection[str]) -> str:
+    """Warn of arrays that take up the channel and are never trained."""
+    return (
+        f"No client sends {some(names)}, so these arrays stay as they are. If that is meant, name "
+        "them in frozen=, and they take up no channel uses."
+    )
 
 
 def guarantee(method: Method) -> str:
@@ -87,7 +134,8 @@ def caveats(method: Method, client_metrics: bool = False) -> list[str]:
     if method.uplink:
         found.append("The uplink is your own. The guarantee holds only if it adds all the noise.")
     if isinstance(method, Settings):
-        if method.partition != "iid":
+        # A task of the user's own may ignore the setting. Its devices say how they were dealt.
+        if method.partition != "iid" and ":" not in method.task:
             found.append(BY_LABELS)
         if method.validation:
             found.append(VALIDATION)

@@ -1,12 +1,14 @@
 """`FedOTA`, the edge server as a strategy for Flower's legacy API."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from flwr.common import (
     Code,
     EvaluateIns,
+    EvaluateRes,
     FitIns,
     FitRes,
     MetricsAggregationFn,
@@ -21,17 +23,20 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
 from flower_ota import protocol
-from flower_ota.errors import InputError, RunError
-from flower_ota.federation.arrays import Patterns, view
-from flower_ota.federation.options import Options, Reply
-from flower_ota.federation.session import Session, log
-from flower_ota.privacy.ledger import Ledger
+from flower_ota.errors import InputError
+from flower_ota.federation import wording
+from flower_ota.federation.admission import Replies, Reply
+from flower_ota.federation.arrays import Patterns, Serialised
+from flower_ota.federation.driver import Driver
+from flower_ota.federation.metrics import dispensable, numbers
+from flower_ota.federation.options import Options
+from flower_ota.flower import callers
 
 Config = dict[str, Scalar]
 _GREETING_TIMEOUT = 3600.0
 
 
-class FedOTA(FedAvg):
+class FedOTA(Driver, FedAvg):
     """`flower_ota.FedOTA` for `flwr.server.strategy` and `NumPyClient`, with the same guarantee.
 
     Parameters
@@ -85,7 +90,7 @@ class FedOTA(FedAvg):
             )
         if min_fit_clients is not None:
             settings.setdefault("min_train_nodes", min_fit_clients)
-        self._options = Options.of(
+        options = Options.of(
             {"fraction_train": fraction_fit} | settings,
             min_nodes=min_available_clients,
             frozen=frozen,
@@ -93,7 +98,7 @@ class FedOTA(FedAvg):
             client_metrics=client_metrics,
             resume=resume,
         )
-        min_fit_clients = self._options.radio.method.min_train_nodes
+        min_fit_clients = options.radio.method.min_train_nodes
         super().__init__(
             fraction_fit=fraction_fit,
             fraction_evaluate=fraction_evaluate,
@@ -107,24 +112,22 @@ class FedOTA(FedAvg):
             fit_metrics_aggregation_fn=fit_metrics_aggregation_fn,
             evaluate_metrics_aggregation_fn=evaluate_metrics_aggregation_fn,
         )
-        self.ledger: Ledger = self._options.new_ledger()
-        self.outcome: dict[str, Any] = {}
+        self._equip(options)
         self.parameters = initial_parameters
         self._rounds, self._resumed_at = num_rounds, 0
-        self._session: Session | None = None
-        self._metrics: dict[str, Any] | None = None  # of the round that awaits its commit
+        self._before = initial_parameters  # the model at the start of the round
+        self._shown: Config = {}
 
     def __repr__(self) -> str:
         return f"FedOTA(num_rounds={self._rounds})"
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters:
         """Begin the run, and return the initial or the resumed model."""
+        callers.refuse_unsafe()
         model = {str(i): array for i, array in enumerate(parameters_to_ndarrays(self.parameters))}
-        session = self._session = Session(self._options, self.ledger, model, self._rounds)
-        self.parameters = ndarrays_to_parameters(list(session.model.values()))
-        self._resumed_at = session.round
-        self.outcome, self._metrics = {}, None if session.round else {}
-        return self.parameters
+        self._log_guarantee()
+        self._resumed_at, self._shown = self._begin(model, self._rounds).round, {}
+        return self._issue()
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -132,10 +135,10 @@ class FedOTA(FedAvg):
         """Plan the round, charge the ledger, and address the devices that are to send."""
         if self._session is None:
             self.initialize_parameters(client_manager)
-        session, proxies = self._running(), dict[str, ClientProxy]()
-        if session.done:
-            log.warning("FedOTA is done after %s rounds; this one is idle.", session.round)
-            return []
+            parameters = self.parameters if self._resumed_at else parameters
+        if not self._running().is_open:
+            self._store(parameters)
+        proxies = dict[str, ClientProxy]()
 
         def connected() -> list[str]:
             now = client_manager.all()
@@ -146,28 +149,19 @@ class FedOTA(FedAvg):
             config = self.on_fit_config_fn(session.round + 1) if self.on_fit_config_fn else {}
             return FitIns(parameters, config | {protocol.KEY: request.encode()})
 
-        def greet(nodes: Sequence[str]) -> dict[str, Reply]:
+        def greet(nodes: Sequence[str]) -> Replies:
             asked = instruction(session.request(greeting=True))
+            return self._ask([proxies[node] for node in nodes], asked, server_round)
 
-            def ask(node: str) -> Reply:
-                try:
-                    return self._reply(proxies[node].fit(asked, _GREETING_TIMEOUT, server_round))
-                except Exception as error:
-                    return Reply(error=str(error) or type(error).__name__)
-
-            with ThreadPoolExecutor() as pool:
-                return dict(zip(nodes, pool.map(ask, nodes), strict=True))
-
-        try:
+        with self._session_step() as session:
+            callers.refuse_unsafe()
+            self._before = self.parameters
+            self._follow(_serialised(parameters))
             nodes = session.open_round(connected, greet)
-        except BaseException:
-            session.close()
-            raise
-        if not nodes:  # Flower will not call aggregate_fit
-            self._metrics = session.close_round({})[0] if session.is_open else None
-            return []
-        asked = instruction(session.request())
-        return [(proxies[node], asked) for node in nodes]
+            if not nodes and session.is_open:  # Flower will not call aggregate_fit
+                session.close_round({})
+            asked = instruction(session.request()) if nodes else None
+        return [(proxies[node], asked) for node in nodes if asked]
 
     def aggregate_fit(
         self,
@@ -176,64 +170,123 @@ class FedOTA(FedAvg):
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, Config]:
         """Pass the results through the uplink, and update the model from the received signal."""
-        session = self._running()
-        for failure in failures:
+        if type(self).aggregate_fit is not FedOTA.aggregate_fit or callers.is_wrapped(self):
+            self._add_caveat(wording.OWN_CODE)
+        replies: dict[Any, Reply] = {}
+        for number, failure in enumerate(failures):
             if isinstance(failure, BaseException):
-                log.warning("A client failed: %s", failure)
-        if failures and not self.accept_failures:
-            results = []
-        metrics, heard = session.close_round({p.cid: self._reply(res) for p, res in results})
-        self._metrics = metrics
-        self.parameters = ndarrays_to_parameters(list(session.model.values()))
-        shown = {key: value for key, value in metrics.items() if not isinstance(value, list)}
-        if self._options.client_metrics and self.fit_metrics_aggregation_fn and heard:
-            nodes = set(heard)
-            own = [(res.num_examples, res.metrics) for proxy, res in results if proxy.cid in nodes]
-            shown = self.fit_metrics_aggregation_fn(own) | shown
-        return self.parameters, shown
+                replies[number] = Reply.failed(failure)
+            else:
+                replies[failure[0].cid] = self._reply(failure[1])
+        refused = Reply(error="another client failed, and accept_failures is off")
+        for proxy, result in results:
+            accepted = self.accept_failures or not failures
+            replies[proxy.cid] = self._reply(result) if accepted else refused
+        with self._session_step() as session:
+            metrics, heard = session.close_round(replies)
+        self._shown = {key: value for key, value in metrics.items() if not isinstance(value, list)}
+        if heard and (aggregate := self.fit_metrics_aggregation_fn):
+            own = [(r.num_examples, _own(r.metrics)) for proxy, r in results if proxy.cid in heard]
+            self._shown = _as_metrics(self._clients_metrics(lambda: aggregate(own))) | self._shown
+        return self._issue(), dict(self._shown)
 
     def evaluate(self, server_round: int, parameters: Parameters) -> tuple[float, Config] | None:
         """Evaluate on the server. Flower calls this after every round, so it also stores it."""
-        session = self._session
-        result = super().evaluate(server_round + self._resumed_at, parameters)
-        if session and not self.outcome:
-            if self._metrics is not None:
-                quality = {"loss": result[0], **result[1]} if result else {}
-                numbers = {k: float(v) for k, v in quality.items() if hasattr(v, "__float__")}
-                session.commit(self._metrics, numbers)
-                self._metrics = None
-            if session.done:
-                self.outcome = session.finish()
-                session.close()
-        return result
+        self._take(parameters)
+        result = None
+        if self.evaluate_fn:
+            try:
+                arrays = parameters_to_ndarrays(parameters)
+                result = self.evaluate_fn(server_round + self._resumed_at, arrays, {})
+            except BaseException:
+                self.close()
+                raise
+        self._store(parameters, result)
+        match result:
+            case None | (_, Mapping()):
+                return result
+        found = numbers(result)
+        return found.pop("loss", found.get("value", math.nan)), found
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         """Address the devices that evaluate: none, without `client_metrics`."""
-        if not self._options.client_metrics or not self.fraction_evaluate:
+        self._store(parameters)  # in case a subclass's `evaluate` does not call ours
+        nodes = self._running().evaluators(self.fraction_evaluate, self.min_evaluate_clients)
+        if not nodes:
             return []
         config = self.on_evaluate_config_fn(server_round) if self.on_evaluate_config_fn else {}
-        nodes = self._running().evaluators(self.fraction_evaluate, self.min_evaluate_clients)
         proxies = client_manager.all()
         return [(proxies[n], EvaluateIns(parameters, config)) for n in nodes if n in proxies]
 
-    def close(self) -> None:
-        """Release `out` and the ledger file, if Flower's server stopped before `num_rounds`."""
-        if self._session:
-            self._session.close()
+    def aggregate_evaluate(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, EvaluateRes]],
+        failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
+    ) -> tuple[float | None, Config]:
+        """Aggregate as `FedAvg` does. Metrics that do not add up are left out, with a warning."""
+        if results:
+            self._add_caveat(wording.METRICS_ON)
+        with dispensable("this round's federated evaluation"):
+            loss, metrics = super().aggregate_evaluate(server_round, results, failures)
+            return loss, _as_metrics(metrics)
+        return None, {}
 
-    def _running(self) -> Session:
-        if self._session is None:
-            raise RunError("no round is open. Call configure_fit first, as Flower's server does.")
-        return self._session
+    def _take(self, parameters: Parameters) -> None:
+        """Take what Flower's server holds after a round as the model."""
+        if self._session and (self._session.is_open or self._session.metrics is not None):
+            with self._session_step():
+                replaced = parameters.tensors != self._before.tensors
+                self._settle(_serialised(parameters), replaced=replaced)
+            self.parameters = parameters
+
+    def _store(self, parameters: Parameters, quality: Any = None) -> None:
+        """Store the round if that is still to do, and the result if it was the last."""
+        if self._session and not self.outcome:
+            self._take(parameters)
+            with self._session_step() as session:
+                self._commit(self._shown, quality)
+            self._shown = {}
+            if session.done:
+                self._finish()
+
+    def _issue(self) -> Parameters:
+        self.parameters = ndarrays_to_parameters(list(self._running().model.values()))
+        self._held = _serialised(self.parameters)
+        return self.parameters
+
+    def _ask(self, proxies: Sequence[ClientProxy], asked: FitIns, server_round: int) -> Replies:
+        """Greet nodes, within the server's time limit, or else the user's limit for waiting."""
+        method = self._options.radio.method
+        own = method.wait_timeout if "wait_timeout" in method.model_fields_set else None
+        timeout = callers.round_timeout() or own or _GREETING_TIMEOUT
+
+        def ask(proxy: ClientProxy) -> tuple[str, Reply]:
+            try:
+                return proxy.cid, self._reply(proxy.fit(asked, timeout, server_round))
+            except Exception as error:
+                return proxy.cid, Reply.failed(error)
+
+        with ThreadPoolExecutor() as pool:
+            return dict(pool.map(ask, proxies))
 
     def _reply(self, result: FitRes) -> Reply:
         if result.status.code != Code.OK:
             return Reply(error=result.status.message or result.status.code.name)
-        tensors, note = result.parameters.tensors, result.metrics.get(protocol.KEY)
-        try:
-            arrays = {str(i): view(data) for i, data in enumerate(tensors)}
-        except (ValueError, EOFError):
-            arrays = {}
-        return Reply(arrays if len(arrays) == len(self.parameters.tensors) else {}, note)
+        arrays = _serialised(result.parameters)
+        new = (id(data) for name, data in arrays.items() if data != self._held.get(name))
+        return Reply(arrays, result.metrics.get(protocol.KEY), origin=next(new, None))
+
+
+def _serialised(parameters: Parameters) -> Serialised:
+    return {str(i): data for i, data in enumerate(parameters.tensors)}
+
+
+def _own(metrics: Config) -> Config:
+    return {name: value for name, value in metrics.items() if name != protocol.KEY}
+
+
+def _as_metrics(found: Any) -> Config:
+    return dict(found) if isinstance(found, Mapping) else numbers(found)

@@ -1,34 +1,31 @@
 """`FedOTA`, the edge server as a strategy for Flower's Message API."""
 
+import inspect
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Self
 
-from flwr.app import (
-    Array,
-    ArrayRecord,
-    ConfigRecord,
-    Message,
-    MessageType,
-    MetricRecord,
-    RecordDict,
-)
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from flwr.serverapp import Grid
-from flwr.serverapp.strategy import FedAvg, Result
+from flwr.serverapp.strategy import Result
 
 from flower_ota import protocol
-from flower_ota.errors import RunError
+from flower_ota.errors import InputError, RunError
 from flower_ota.federation import wording
-from flower_ota.federation.arrays import Arrays, Patterns, view
-from flower_ota.federation.options import Options, Reply
-from flower_ota.federation.session import Session
-from flower_ota.privacy.ledger import Ledger
+from flower_ota.federation.arrays import Arrays, Patterns
+from flower_ota.federation.metrics import dispensable
+from flower_ota.federation.options import Options
+from flower_ota.flower import callers, logs
+from flower_ota.flower.steps import ROUND, Steps, as_config, as_metrics, record_of, serialised
 
 log = logging.getLogger("flwr")
 Aggregator = Callable[[list[RecordDict], str], MetricRecord]
+Evaluator = Callable[[int, ArrayRecord], MetricRecord | None]
 
 
-class FedOTA(FedAvg):
+class FedOTA(Steps):
     """Differentially private federated learning over a simulated analog uplink.
 
     All that `start` returns, logs and stores is (ε, δ)-differentially private with respect to
@@ -52,6 +49,9 @@ class FedOTA(FedAvg):
         channel, so they lie outside the guarantee.
     resume
         Continue the run in `out`, if there is one.
+    num_rounds
+        The rounds over which the budget is spread. Only a wrapper, or a loop of your own outside a
+        `start` with that argument, needs it.
     min_available_nodes
         How many nodes to wait for before round 1. Later rounds go on with those that are left.
     fraction_evaluate, min_evaluate_nodes, weighted_by_key, arrayrecord_key, configrecord_key
@@ -65,6 +65,8 @@ class FedOTA(FedAvg):
         What each device has spent. It lasts across calls of `start`.
     outcome
         The summary of the last run, as `flower-ota run --json` prints it.
+    last_arrays
+        The model so far, if an exception has ended `start`.
 
     Examples
     --------
@@ -80,6 +82,7 @@ class FedOTA(FedAvg):
         variances: Patterns = (),
         client_metrics: bool = False,
         resume: bool = False,
+        num_rounds: int | None = None,
         min_available_nodes: int = 2,
         fraction_evaluate: float = 1.0,
         min_evaluate_nodes: int = 2,
@@ -90,7 +93,7 @@ class FedOTA(FedAvg):
         evaluate_metrics_aggr_fn: Aggregator | None = None,
         **settings: Any,
     ) -> None:
-        self._options = Options.of(
+        options = Options.of(
             settings,
             min_nodes=min_available_nodes,
             frozen=frozen,
@@ -99,9 +102,9 @@ class FedOTA(FedAvg):
             resume=resume,
         )
         super().__init__(
-            fraction_train=self._options.radio.method.fraction_train,
+            fraction_train=options.radio.method.fraction_train,
             fraction_evaluate=fraction_evaluate,
-            min_train_nodes=self._options.radio.method.min_train_nodes,
+            min_train_nodes=options.radio.method.min_train_nodes,
             min_evaluate_nodes=min_evaluate_nodes,
             min_available_nodes=min_available_nodes,
             weighted_by_key=weighted_by_key,
@@ -110,149 +113,180 @@ class FedOTA(FedAvg):
             train_metrics_aggr_fn=train_metrics_aggr_fn,
             evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
         )
-        self.ledger: Ledger = self._options.new_ledger()
-        self.outcome: dict[str, Any] = {}
-        self._session: Session | None = None
-        self._timeout = 3600.0
+        self._equip(options)
+        self.last_arrays: ArrayRecord | None = None
+        self._num_rounds = num_rounds
+        self._rounds_of_start: int | None = None
+        self._in_own_loop = False
+        self._loops_model = ArrayRecord()  # what another loop goes on with, if a round gives None
+        # A loop of the user's own shows its arguments and a subclass's model only to the outermost
+        # call, which an attribute of the instance is.
+        vars(self).update(
+            start=partial(self._around_start, type(self).start),
+            aggregate_train=partial(self._around_aggregate, type(self).aggregate_train),
+        )
 
     @classmethod
     def _with(cls, options: Options) -> Self:
         """Build the strategy from options that are already checked."""
-        strategy = cls()
-        strategy._options, strategy.ledger = options, options.new_ledger()
+        method = options.radio.method
+        strategy = cls(fraction_train=method.fraction_train, min_train_nodes=method.min_train_nodes)
+        strategy.min_available_nodes = options.min_nodes
+        strategy._equip(options)
         return strategy
-
-    def summary(self) -> None:
-        """Log the guarantee."""
-        log.info("Guarantee: %s", wording.guarantee(self._options.radio.method))
 
     def start(
         self,
         grid: Grid,
         initial_arrays: ArrayRecord,
-        num_rounds: int = 3,
+        num_rounds: int | None = None,
         timeout: float = 3600,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
-        evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
+        evaluate_fn: Evaluator | None = None,
     ) -> Result:
-        """Train, as `FedAvg.start` does, with the budget spread over `num_rounds`.
+        """Train, as `FedAvg.start` does, with the budget spread over `num_rounds` (3 by default).
 
         The run ends early, with its model, if the budget is used up or no node is left.
         `Result.train_metrics_clientapp` holds each round's alignment, power, spend and ε.
         """
-        model = {name: array.numpy() for name, array in initial_arrays.items()}
-        session = self._session = Session(self._options, self.ledger, model, num_rounds)
-        self._timeout = timeout
-        result = Result(arrays=_record(session.model))
-
-        def commit(metrics: MetricRecord | None) -> None:
-            quality = evaluate_fn(session.round, result.arrays.copy()) if evaluate_fn else None
-            if quality is not None:
-                result.evaluate_metrics_serverapp[session.round] = quality
-            session.commit(metrics or {}, quality)
-
+        rounds = (self._num_rounds or 3) if num_rounds is None else num_rounds
+        if self._num_rounds not in (None, rounds):
+            raise InputError(
+                f"num_rounds is {self._num_rounds} in FedOTA() and {rounds} in start(). Give one."
+            )
+        train, evaluate = as_config(train_config), as_config(evaluate_config)
+        added = [
+            (c, key) for c in (train, evaluate) for key in (ROUND, protocol.KEY) if key not in c
+        ]
+        logs.opening(type(self).__name__, rounds, initial_arrays, train, evaluate)
+        self.summary()
+        self._begin(_unpacked(initial_arrays), rounds)
+        self._in_own_loop, self._timeout = True, timeout
         try:
-            if not session.round:
-                commit(None)
-            while not session.done:
-                number, arrays = session.round + 1, result.arrays
-                messages = self.configure_train(
-                    number, arrays, train_config or ConfigRecord(), grid
-                )
-                if not session.is_open:
-                    break
-                moved, metrics = self.aggregate_train(number, self._exchange(grid, messages))
-                result.arrays = moved or arrays
-                result.train_metrics_clientapp[number] = metrics or MetricRecord()
-                config = evaluate_config or ConfigRecord()
-                if messages := list(self.configure_evaluate(number, result.arrays, config, grid)):
-                    evaluation = self.aggregate_evaluate(number, self._exchange(grid, messages))
-                    if evaluation is not None:
-                        result.evaluate_metrics_clientapp[number] = evaluation
-                commit(metrics)
-            self.outcome = session.finish()
+            return self._run_rounds(grid, train, evaluate, evaluate_fn)
         finally:
-            session.close()
-            self._session = None
+            self._in_own_loop = False
+            self.close()
+            for config, key in added:
+                config.pop(key, None)
+
+    # FedOTA's own loop, which unlike Flower's can resume and end early
+
+    def _run_rounds(
+        self, grid: Grid, train: ConfigRecord, evaluate: ConfigRecord, evaluate_fn: Evaluator | None
+    ) -> Result:
+        session, began = self._running(), time.monotonic()
+        result, epsilons, radio = Result(arrays=self._issue()), dict[int, float](), set[str]()
+
+        def commit() -> None:
+            number, quality = session.round, None
+            epsilons[number] = self.ledger.epsilon_spent
+            if evaluate_fn:
+                quality = as_metrics(evaluate_fn(number, result.arrays.copy()))
+                logs.evaluation(number, quality, epsilons[number])
+            if quality is not None:
+                result.evaluate_metrics_serverapp[number] = quality
+            self._commit(result.train_metrics_clientapp.get(number), quality)
+
+        log.info("")
+        if not session.round:
+            commit()
+        while not session.done:
+            number = session.round + 1
+            log.info("")
+            log.info("[ROUND %s/%s]", number, session.rounds)
+            messages = self._configured(number, result.arrays, train, grid)
+            if not session.is_open:
+                break
+            moved, metrics = self.aggregate_train(number, self._exchange(grid, messages))
+            result.arrays = result.arrays if moved is None else moved
+            self._settle(serialised(result.arrays), replaced=moved is not None)
+            radio.update(session.metrics or ())
+            if (metrics := as_metrics(metrics)) is not None:
+                logs.aggregated(metrics, radio)
+                result.train_metrics_clientapp[number] = metrics
+            self._evaluate_on_clients(result, number, evaluate, grid)
+            commit()
+        with dispensable("the final table"):
+            logs.closing(result, time.monotonic() - began, epsilons, radio)
+        self._finish()
         return result
+
+    def _evaluate_on_clients(
+        self, result: Result, number: int, config: ConfigRecord, grid: Grid
+    ) -> None:
+        if messages := list(self.configure_evaluate(number, result.arrays, config, grid)):
+            self._add_caveat(wording.METRICS_ON)
+            with dispensable("this round's federated evaluation"):
+                found = self.aggregate_evaluate(number, self._exchange(grid, messages))
+                if (found := as_metrics(found)) is not None:
+                    logs.aggregated(found)
+                    result.evaluate_metrics_clientapp[number] = found
+
+    # Anyone else's loop: a subclass's `start`, a wrapper's, or the user's own code
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         """Plan the round, charge the ledger, and address the devices that are to send."""
-        session = self._running()
+        if not self._in_own_loop:
+            self._loops_model = arrays
+            if not self._session or (self.outcome and server_round == 1):
+                self._join_loop(arrays)
+        return super().configure_train(server_round, arrays, config, grid)
 
-        def address(nodes: Sequence[int], request: protocol.Request) -> list[Message]:
-            extra = {"server-round": server_round, protocol.KEY: request.encode()}
-            return self._messages(nodes, arrays, {**config, **extra}, MessageType.TRAIN)
+    def _around_start(self, start: Callable[..., Result], *given: Any, **named: Any) -> Result:
+        arguments = inspect.signature(start).bind(self, *given, **named)
+        arguments.apply_defaults()
+        self.close()
+        values = named | arguments.arguments
+        self._session, self._rounds_of_start = None, values.get("num_rounds")
+        self._timeout = values.get("timeout", self._timeout)
+        try:
+            result = start(self, *given, **named)
+            self._finish()
+            return result
+        except BaseException as error:
+            if self._session and self._session.round:
+                self.last_arrays = record_of(self._session.model)
+                error.add_note("The model that is paid for so far is in strategy.last_arrays.")
+            raise
+        finally:
+            self._rounds_of_start = None
+            self.close()
 
-        def greet(nodes: Sequence[int]) -> dict[int, Reply]:
-            return _by_node(self._exchange(grid, address(nodes, session.request(greeting=True))))
-
-        nodes = session.open_round(lambda: list(grid.get_node_ids()), greet)
-        return address(nodes, session.request())
-
-    def aggregate_train(
-        self, server_round: int, replies: Iterable[Message]
-    ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        """Pass the replies through the uplink, and update the model from the received signal."""
-        session, replies = self._running(), list(replies)
-        metrics, heard = session.close_round(_by_node(replies))
-        if self._options.client_metrics:
-            nodes = set(heard)
-            contents = [r.content for r in replies if r.metadata.src_node_id in nodes]
-            if contents := [content for content in contents if content.metric_records]:
-                metrics = {**self.train_metrics_aggr_fn(contents, self.weighted_by_key), **metrics}
-        return _record(session.model) if heard else None, MetricRecord(metrics)
-
-    def configure_evaluate(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
-    ) -> Iterable[Message]:
-        """Address the devices that evaluate: none, without `client_metrics`."""
-        if not self._options.client_metrics or not self.fraction_evaluate:
-            return []
-        nodes = self._running().evaluators(self.fraction_evaluate, self.min_evaluate_nodes)
-        values = {**config, "server-round": server_round}
-        return self._messages(nodes, arrays, values, MessageType.EVALUATE)
-
-    def _running(self) -> Session:
-        if self._session is None:
+    def _join_loop(self, arrays: ArrayRecord) -> None:
+        callers.refuse_unsafe()
+        rounds = self._num_rounds or self._rounds_of_start
+        if rounds is None:
             raise RunError(
-                "FedOTA spreads its budget over a known number of rounds, so it has to run through "
-                "its own start(), not inside a wrapper or a loop of your own."
+                "FedOTA spreads its budget over the rounds, and outside its own start() it cannot "
+                "see how many there will be. Pass FedOTA(num_rounds=...)."
             )
-        return self._session
+        if self._options.resume:
+            raise InputError(
+                "resume=True needs FedOTA's own start(), since another loop would begin again at "
+                "round 1. Call super().start(), or leave resume out."
+            )
+        self._begin(_unpacked(arrays), rounds)
+        self._add_caveat(wording.OWN_CODE)
+        self._commit(None, None)
 
-    def _messages(
-        self, nodes: Sequence[int], arrays: ArrayRecord, config: Mapping[str, Any], kind: str
-    ) -> list[Message]:
-        content = RecordDict(
-            {self.arrayrecord_key: arrays, self.configrecord_key: ConfigRecord(dict(config))}
-        )
-        return [Message(content, dst_node_id=node, message_type=kind) for node in nodes]
-
-    def _exchange(self, grid: Grid, messages: Iterable[Message]) -> Iterable[Message]:
-        messages = list(messages)
-        return grid.send_and_receive(messages, timeout=self._timeout) if messages else []
-
-
-def _record(arrays: Arrays) -> ArrayRecord:
-    return ArrayRecord({name: Array(array) for name, array in arrays.items()})
+    def _around_aggregate(self, aggregate: Callable[..., Any], *given: Any, **named: Any) -> Any:
+        if aggregate is not FedOTA.aggregate_train:
+            self._add_caveat(wording.OWN_CODE)
+        returned = aggregate(self, *given, **named)
+        if not (self._in_own_loop or self.outcome):
+            with self._session_step() as session:
+                moved, metrics = returned
+                arrays = self._loops_model if moved is None else moved
+                self._settle(serialised(arrays), replaced=moved is not None)
+                self._commit(metrics, None)
+            if session.done:
+                self._finish()
+        return returned
 
 
-def _by_node(messages: Iterable[Message]) -> dict[int, Reply]:
-    return {message.metadata.src_node_id: _reply(message) for message in messages}
-
-
-def _reply(message: Message) -> Reply:
-    if message.has_error():
-        return Reply(error=message.error.reason or f"error {message.error.code}")
-    content = message.content
-    note = content.config_records.get(protocol.KEY, ConfigRecord()).get(protocol.KEY)
-    records = list(content.array_records.values())
-    try:
-        arrays = {name: view(a.data) for name, a in records[0].items()} if len(records) == 1 else {}
-    except (ValueError, EOFError):
-        arrays = {}
-    return Reply(arrays, note)
+def _unpacked(record: ArrayRecord) -> Arrays:
+    return {name: array.numpy() for name, array in record.items()}

@@ -109,6 +109,12 @@ class RunFolder:
         """Let other processes use the folder."""
         self._lock.release()
 
+    def remove(self, *names: str) -> None:
+        """Delete files of the run, in this order."""
+        for name in names:
+            with disk.writing(self.path / name):
+                (self.path / name).unlink(missing_ok=True)
+
     def save_checkpoint(self, checkpoint: Checkpoint) -> None:
         """Replace the checkpoint atomically."""
         head = {"format": "flower-ota checkpoint", "version": VERSION}

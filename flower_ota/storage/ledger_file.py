@@ -4,14 +4,14 @@ import hashlib
 import json
 import uuid
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from flower_ota.errors import InputError
-from flower_ota.privacy.ledger import Ledger
+from flower_ota.privacy.ledger import Ledger, Terms
 from flower_ota.storage import disk
 
 FORMAT, VERSION = "flower-ota ledger", 1
@@ -87,6 +87,7 @@ class LedgerFile:
         accounts = {
             "devices": ledger.devices,
             "unnamed": sorted(ledger.unnamed),
+            "holdings": ledger.holdings,
             "caveats": ledger.caveats,
             "budget": ledger.budget.tolist(),
             "spent": ledger.spent.tolist(),
@@ -106,6 +107,15 @@ class LedgerFile:
                 f"the ledger {self.path} is another one, or older, than this run last used. "
                 f"{_RESTORE}"
             )
+        if later := stored["terms"].keys() - self._fixed["terms"].keys():
+            raise InputError(
+                f"the ledger {self.path} has the term '{min(later)}', which this flower-ota does "
+                "not know. Upgrade flower-ota."
+            )
+        defaults = {
+            term.name: term.default for term in fields(Terms) if term.default is not MISSING
+        }
+        stored["terms"] = json.loads(disk.to_json(defaults)) | stored["terms"]
         for part, wanted in self._fixed.items():
             # A scope binds only where both sides state it: a strategy knows nothing of the data.
             for key in wanted.keys() & stored[part].keys():
@@ -126,6 +136,7 @@ class LedgerFile:
         ledger.add(names[len(ledger.devices) :])
         self._id, self._runs, ledger.caveats = stored["id"], stored["runs"], stored["caveats"]
         ledger.charges, ledger.unnamed = stored["charges"], set(stored["unnamed"])
+        ledger.holdings |= {name: tuple(held) for name, held in stored.get("holdings", {}).items()}
         for record, values in (
             (ledger.spent, stored["spent"]),
             (ledger.used, self._runs.get(self._run, [])),

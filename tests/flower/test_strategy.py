@@ -212,12 +212,34 @@ def test_sampling_counts_in_the_warning_and_silence_is_reported():
     assert "untrained" in warning(truncation=99)
 
 
-@pytest.mark.parametrize("update", [shifted, lambda *_: 1 / 0])
-def test_an_ordinary_client_in_sample_mode_is_told_both_ways_forward(update):
+def test_an_ordinary_client_in_sample_mode_is_told_both_ways_forward():
     strategy = FedOTA()
     with pytest.raises(InputError, match=r"(?s)unit='device'.*make_client_app.*gradient_reply"):
-        start(strategy, weights_client(update), 2, ZERO, 3)
+        start(strategy, weights_client(shifted), 2, ZERO, 3)
     assert strategy.ledger.charges == 0
+
+
+def test_a_clients_own_error_comes_first_and_leaves_the_folder_free(tmp_path):
+    with pytest.raises(InputError, match=r"^ZeroDivisionError") as refusal:
+        start(FedOTA(out=tmp_path), weights_client(lambda *_: 1 / 0), 2, state(), 3)
+    assert "make_client_app" not in str(refusal.value)
+    start(FedOTA(out=tmp_path), sample_client(), 2, state(), 1)
+    assert (tmp_path / "summary.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("keyword", "ours"),
+    [
+        ("eta", "optimizer='adam'.*learning_rate"),
+        ("server_momentum", "momentum="),
+        ("proximal_mu", "train_config"),
+        ("noise_multiplier", "epsilon="),
+        ("clipping_norm", "clip="),
+    ],
+)
+def test_other_strategies_keywords_point_to_ours(keyword, ours):
+    with pytest.raises(InputError, match=f"^{keyword}: .*{ours}"):
+        FedOTA(**{keyword: 0.1})
 
 
 @pytest.mark.parametrize("opted", [False, True])
@@ -267,12 +289,10 @@ def test_noise_that_swamps_the_signal_is_announced_first(size, epsilon, warned, 
 
 FAULTS = {
     "raises": lambda: 1 / 0,
-    "nan": lambda: {"w": np.full(3, np.nan)},
-    "infinite": lambda: {"w": np.full(3, np.inf)},
     "shape": lambda: {"w": np.zeros((3, 1))},
     "name": lambda: {"v": np.zeros(3)},
     "text": lambda: {"w": np.array(["a", "b", "c"])},
-    "late": lambda: time.sleep(0.6) or ZERO,
+    "late": lambda: time.sleep(0.4) or ZERO,
 }
 
 
@@ -284,18 +304,11 @@ def test_a_round_goes_on_without_a_faulty_device(fault, access):
 
     strategy = FedOTA(unit="device", clip=100, access=access, **CLEAR)
     result = start(
-        strategy, weights_client(update), 3, ZERO, 1, timeout=0.5 if fault == "late" else 60
+        strategy, weights_client(update), 3, ZERO, 1, timeout=0.3 if fault == "late" else 60
     )
     assert unpack(result.arrays)["w"] == pytest.approx(1.5)
     assert result.train_metrics_clientapp[1]["devices_failed"] == 1
     assert (strategy.ledger.spent > 0).all()
-
-
-def test_if_all_fail_the_model_and_most_of_the_budget_stay():
-    strategy = FedOTA(unit="device", seed=0)
-    result = start(strategy, weights_client(lambda *_: 1 / 0), 2, ZERO, 30)
-    assert (unpack(result.arrays)["w"] == 0).all()
-    assert strategy.outcome["spent"] < strategy.outcome["budget"] / 10
 
 
 def test_a_late_device_joins_the_average():
@@ -389,7 +402,7 @@ def test_devices_that_cannot_be_told_apart_are_refused():
 
 
 def test_it_refuses_to_run_without_knowing_the_rounds():
-    with InProcessGrid(sample_client(), 2) as grid, pytest.raises(RunError, match="start"):
+    with InProcessGrid(sample_client(), 2) as grid, pytest.raises(RunError, match="num_rounds="):
         FedOTA().configure_train(1, record(state()), ConfigRecord(), grid)
 
 

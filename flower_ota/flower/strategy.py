@@ -139,29 +139,29 @@ class FedOTA(Steps):
         self,
         grid: Grid,
         initial_arrays: ArrayRecord,
-        num_rounds: int | None = None,
+        num_rounds: int = 3,
         timeout: float = 3600,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Evaluator | None = None,
     ) -> Result:
-        """Train, as `FedAvg.start` does, with the budget spread over `num_rounds` (3 by default).
+        """Train, as `FedAvg.start` does, with the budget spread over `num_rounds`.
 
         The run ends early, with its model, if the budget is used up or no node is left.
         `Result.train_metrics_clientapp` holds each round's alignment, power, spend and ε.
         """
-        rounds = (self._num_rounds or 3) if num_rounds is None else num_rounds
-        if self._num_rounds not in (None, rounds):
+        if self._num_rounds not in (None, num_rounds):
             raise InputError(
-                f"num_rounds is {self._num_rounds} in FedOTA() and {rounds} in start(). Give one."
+                f"num_rounds is {self._num_rounds} in FedOTA() and {num_rounds} in start(). "
+                "Give one."
             )
         train, evaluate = as_config(train_config), as_config(evaluate_config)
         added = [
             (c, key) for c in (train, evaluate) for key in (ROUND, protocol.KEY) if key not in c
         ]
-        logs.opening(type(self).__name__, rounds, initial_arrays, train, evaluate)
+        logs.opening(type(self).__name__, num_rounds, initial_arrays, train, evaluate)
         self.summary()
-        self._begin(_unpacked(initial_arrays), rounds)
+        self._begin(_unpacked(initial_arrays), num_rounds)
         self._in_own_loop, self._timeout = True, timeout
         try:
             return self._run_rounds(grid, train, evaluate, evaluate_fn)
@@ -237,14 +237,16 @@ class FedOTA(Steps):
         return super().configure_train(server_round, arrays, config, grid)
 
     def _around_start(self, start: Callable[..., Result], *given: Any, **named: Any) -> Result:
-        arguments = inspect.signature(start).bind(self, *given, **named)
-        arguments.apply_defaults()
+        call = inspect.signature(start).bind(self, *given, **named)
+        if self._num_rounds and "num_rounds" in call.signature.parameters:
+            call.arguments.setdefault("num_rounds", self._num_rounds)
+        call.apply_defaults()
         self.close()
-        values = named | arguments.arguments
+        values = named | call.arguments
         self._session, self._rounds_of_start = None, values.get("num_rounds")
         self._timeout = values.get("timeout", self._timeout)
         try:
-            result = start(self, *given, **named)
+            result = start(*call.args, **call.kwargs)
             self._finish()
             return result
         except BaseException as error:

@@ -133,6 +133,12 @@ def test_a_loop_outside_start_keeps_the_budget_and_gives_starts_model():
     assert any("loop of your own" in text for text in strategy.outcome["caveats"])
 
 
+def test_start_takes_the_rounds_from_the_keyword():
+    with InProcessGrid(APP, 3) as grid:
+        result = FedOTA(**IDEAL, num_rounds=4).start(grid, record(MODEL))
+    assert list(result.train_metrics_clientapp) == [1, 2, 3, 4]
+
+
 def test_what_cannot_work_is_refused_before_any_charge(tmp_path):
     strategy = FedOTA(unit="device", num_rounds=2)
     with pytest.raises(InputError, match="Give one"):

@@ -50,6 +50,9 @@ class Hello(_Message):
     is frozen or a buffer. `holding` is a lasting digest of which rows the device holds, made from
     public facts alone; it is empty if unknown. `by_labels` says that the rows were dealt out by a
     rule that reads their private values.
+
+    `problem` is empty unless the model works on none of the samples. That is not public: the server
+    may act on it only if every device has one, by refusing the run before any charge.
     """
 
     device: str | None
@@ -57,6 +60,7 @@ class Hello(_Message):
     sources: list[int]
     holding: str = ""
     by_labels: bool = False
+    problem: str = ""
 
 
 @dataclass(frozen=True)

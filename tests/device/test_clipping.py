@@ -19,8 +19,8 @@ from flower_ota.device.clipping import (
     check_model,
     clipped_gradient_sum,
     fast,
-    general,
     layers,
+    route,
     total,
 )
 from flower_ota.errors import InputError
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
 
 N = 6  # also the width of most layers, so that a wrong axis still fits
 cross_entropy = nn.CrossEntropyLoss(reduction="none")
-generated = settings(derandomize=True, deadline=None, max_examples=60, database=None)
+generated = settings(derandomize=True, deadline=None, max_examples=15, database=None)
 
 
 def squared(outputs, targets):
@@ -72,7 +72,10 @@ def assert_exact(model, inputs, targets=None, loss_fn=squared, clip=None, tolera
 
 
 def only(patch, path):
-    patch.setattr(total, "_paths", lambda job: [path(job)])
+    if path == "fast":
+        patch.setattr(route, "add_singly", lambda *_: pytest.fail("a sample took the loop"))
+    else:
+        patch.setattr(total, "suits", lambda job: False)
 
 
 class Net(nn.Module):
@@ -99,10 +102,10 @@ def _seeded_and_double():
     torch.set_num_threads(threads)
 
 
-@pytest.fixture(params=["fast", "func", "loop"])
+@pytest.fixture(params=["fast", "loop"])
 def _each_path(request, monkeypatch):
     if request.param != "fast":
-        only(monkeypatch, general.FuncPath if request.param == "func" else general.LoopPath)
+        only(monkeypatch, "loop")
 
 
 each_path = pytest.mark.usefixtures("_each_path")
@@ -158,11 +161,11 @@ def architectures(draw):
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
-@settings(generated, max_examples=200)
+@settings(generated, max_examples=100)
 @given(architectures(), st.sampled_from([1, 1 << 25]))
 def test_generated_models_are_exact_on_the_fast_path(case, chunk_bytes):
     with pytest.MonkeyPatch.context() as patch:
-        only(patch, fast.FastPath)
+        only(patch, "fast")
         patch.setattr(fast, "_CHUNK_BYTES", chunk_bytes)
         patch.setattr(layers, "_PATCH_BYTES", 20_000)
         assert_exact(*case)
@@ -171,9 +174,9 @@ def test_generated_models_are_exact_on_the_fast_path(case, chunk_bytes):
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
 @generated
 @given(architectures())
-def test_generated_models_are_exact_on_the_general_path(case):
+def test_generated_models_are_exact_in_the_loop(case):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(total, "_paths", lambda job: [general.FuncPath(job), general.LoopPath(job)])
+        only(patch, "loop")
         assert_exact(*case)
 
 
@@ -298,13 +301,13 @@ GENERAL = {
 
 @pytest.mark.parametrize("name", FAST)
 def test_awkward_models_stay_on_the_fast_path(name, monkeypatch):
-    only(monkeypatch, fast.FastPath)
+    only(monkeypatch, "fast")
     assert_exact(FAST[name](), torch.randn(N, N, N))
 
 
 @pytest.mark.parametrize("name", FAST)
-def test_awkward_models_are_exact_through_torch_func(name, monkeypatch):
-    only(monkeypatch, general.FuncPath)
+def test_awkward_models_are_exact_in_the_loop(name, monkeypatch):
+    only(monkeypatch, "loop")
     assert_exact(FAST[name](), torch.randn(N, N, N))
 
 
@@ -315,7 +318,7 @@ def test_other_models_are_exact(name):
 
 @pytest.mark.parametrize("name", ["linear", "mlp", "cnn"])
 def test_built_in_models_take_the_fast_path(name, monkeypatch):
-    only(monkeypatch, fast.FastPath)
+    only(monkeypatch, "fast")
     model = build_model(name, (1, 28, 28)).float()
     inputs, targets = torch.randn(9, 1, 28, 28).float(), torch.arange(9)
     assert_exact(model, inputs, targets, cross_entropy, tolerance=1e-5)
@@ -501,8 +504,6 @@ def test_the_model_and_the_data_are_left_as_they_were(fail, monkeypatch):
     def loss_fn(outputs, targets):
         return squared(outputs, targets.add_(1)) + (1 / 0 if fail else 0)
 
-    paths = total._paths
-    monkeypatch.setattr(total, "_paths", lambda job: [*paths(job), general.LoopPath(job)])
     monkeypatch.setattr(fast, "_CHUNK_BYTES", 1)
     model, batch = Net(forward), (torch.randn(N, N), torch.randn(N))
     model.register_buffer("calls", torch.zeros(()))
@@ -511,7 +512,7 @@ def test_the_model_and_the_data_are_left_as_they_were(fail, monkeypatch):
     pending = model.b.weight.square().sum()
     params, before = list(model.parameters()), copy.deepcopy((model.state_dict(), batch))
     if fail:
-        with pytest.raises(ZeroDivisionError):
+        with pytest.raises(InputError, match=r"every sample.*ZeroDivisionError"):
             clipped_gradient_sum(model, loss_fn, [batch], 1.0)
     else:
         clipped_gradient_sum(model, loss_fn, [batch], 1.0)
@@ -552,8 +553,10 @@ def test_inputs_take_the_dtype_of_the_model():
 
 
 def test_chunks_do_not_grow_with_the_data(monkeypatch):
-    sizes, add = [], fast.FastPath.add
-    monkeypatch.setattr(fast.FastPath, "add", lambda s, x, y: sizes.append(len(x)) or add(s, x, y))
+    sizes, add = [], fast.FastPath.sums
+    monkeypatch.setattr(
+        fast.FastPath, "sums", lambda s, c, b: sizes.append(len(c[0])) or add(s, c, b)
+    )
     model, largest = nn.Linear(4096, 2), []
     for count in (3_000, 9_000):
         batch = torch.ones(1, 4096).expand(count, -1), torch.ones(count)

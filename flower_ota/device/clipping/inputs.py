@@ -32,27 +32,40 @@ def leaves(tree: Tree) -> list[Any]:
     return [] if tree is None else [tree]
 
 
+def count_of(tree: Tree) -> int:
+    """Return the number of samples in `tree`."""
+    return leaves(tree)[0].shape[0]
+
+
+def rows_of(tree: Tree, rows: slice | Tensor) -> Tree:
+    """Return the samples of `tree` that a slice or a mask selects."""
+    if isinstance(rows, slice):
+        return map_tensors(lambda part: part[rows], tree)
+    return map_tensors(lambda part: part[rows.to(part.device)], tree)
+
+
 def to_model(model: nn.Module, tree: Tree, *, cast: bool = True) -> Tree:
     """Move `tree` to the device of `model`.
 
     With `cast`, floating-point tensors also take the model's dtype, if it has just one. Training
     casts inputs, and leaves the dtype of targets alone.
     """
-    return mover(model, cast=cast)(tree)
+    return mover(model)(tree, cast)
 
 
-def mover(model: nn.Module, *, cast: bool = True) -> Callable[[Tree], Tree]:
-    """Return `to_model` for one model, for use on many trees."""
+def mover(model: nn.Module) -> Callable[[Tree, bool], Tree]:
+    """Return `to_model` for one model, as a function of the tree and `cast`."""
     params = list(model.parameters())
     if not params:
-        return lambda tree: tree
+        return lambda tree, cast: tree
     first = next((p for p in params if p.requires_grad), params[0])
-    cast = cast and first.is_floating_point() and all(p.dtype == first.dtype for p in params)
+    uniform = first.is_floating_point() and all(p.dtype == first.dtype for p in params)
 
-    def move(tensor: Tensor) -> Tensor:
-        return tensor.to(first.device, first.dtype if cast and tensor.is_floating_point() else None)
+    def move(tensor: Tensor, cast: bool) -> Tensor:
+        cast = cast and uniform and tensor.is_floating_point()
+        return tensor.to(first.device, first.dtype if cast else None)
 
-    return lambda tree: map_tensors(move, tree)
+    return lambda tree, cast: map_tensors(lambda tensor: move(tensor, cast), tree)
 
 
 def call_model(model: nn.Module, inputs: Tree) -> Any:

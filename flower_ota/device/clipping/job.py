@@ -1,24 +1,25 @@
-"""What the three paths share: the loss of one sample, and the running sum."""
+"""What the two paths share: the loss of one sample, and the running sum."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from flower_ota.device.clipping.inputs import Tree, call_model, map_tensors
+from flower_ota.device.clipping.inputs import Tree, call_model, map_tensors, mover
+from flower_ota.device.clipping.precision import widened
 from flower_ota.device.clipping.snapshot import Snapshot
+from flower_ota.device.clipping.streams import Streams
 from flower_ota.errors import InputError
 
 LossFn = Callable[[Tree, Tree], Tensor]
+Batch = tuple[Tree, Tree]
+Sums = dict[str, Tensor]
+
+FAILURES = (Exception, SystemExit)  # what one sample may raise; Ctrl-C still ends the call
 
 
 class Unsupported(Exception):
-    """This path cannot be sure of its result, so the next one takes over."""
-
-
-def widened(tensor: Tensor) -> Tensor:
-    """Return `tensor` in the dtype for norms and sums, which is at least single precision."""
-    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+    """The fast path cannot be sure of its result, so the loop takes over."""
 
 
 class Job:
@@ -26,25 +27,34 @@ class Job:
 
     def __init__(self, model: nn.Module, loss_fn: LossFn, clip: float) -> None:
         self.model, self.loss_fn, self.clip = model, loss_fn, clip
-        self.params = {name: p for name, p in model.named_parameters() if p.requires_grad}
-        self.modules = list(model.modules())
-        if isinstance(loss_fn, nn.Module):
-            self.modules += loss_fn.modules()
-        self.snapshot = Snapshot(model, loss_fn)
-        self.sums: dict[str, Tensor] = {}
-        self.sample_shape: torch.Size | None = None  # of the current batch
-        self.activation_bytes = 0  # of one sample; 0 until a pass has measured it
-        self.squeezed_loss = False
+        self.params: dict[str, Tensor] = {
+            name: p for name, p in model.named_parameters() if p.requires_grad
+        }
+        self.param_bytes = sum(p.numel() * max(4, p.element_size()) for p in self.params.values())
+        self.sums: Sums = {}
         self.worked = self.failed = 0
-        self.error: Exception | None = None
+        self.error: BaseException | None = None  # of the first sample that failed
+        self._move = mover(model)
 
-    def loss(self, sample: Tree, target: Tree) -> Tensor:
-        """Return the loss of one sample, which the model sees as a batch of one.
+    def remember(self) -> None:
+        """Note the state to return to. The code that loads a batch may have changed it."""
+        self.snapshot, self.streams = Snapshot(self.model, self.loss_fn), Streams()
 
-        Every path differentiates this function, so none lets the user's code see two samples.
+    def reset(self) -> bool:
+        """Undo a pass, and return whether it used random numbers that vmap does not separate."""
+        self.snapshot.restore()
+        return self.streams.renew()
+
+    def placed(self, batch: Batch) -> Batch:
+        """Return `batch` on the model's device, with inputs of its dtype."""
+        return self._move(batch[0], True), self._move(batch[1], False)
+
+    def loss(self, sample: Batch) -> Tensor:
+        """Return the loss of a batch of one.
+
+        Both paths differentiate this function, so neither lets the user's code see two samples.
         """
-        x, y = map_tensors(lambda part: part.unsqueeze(0), (sample, target))
-        loss = self.loss_fn(call_model(self.model, x), y)
+        loss = self.loss_fn(call_model(self.model, sample[0]), sample[1])
         if not isinstance(loss, Tensor):
             raise InputError(f"loss_fn must return a tensor, not {type(loss).__name__}.")
         shape = loss.shape
@@ -53,34 +63,31 @@ class Job:
                 f"loss_fn must return one loss per sample, but gave shape {tuple(shape)} for a "
                 "batch of one. Sum over the other axes, as in loss.flatten(1).sum(1)."
             )
-        if not shape and not self.squeezed_loss:
-            self._refuse_reduced_loss(sample, target)
+        if not shape:
+            self._refuse_reduced_loss(sample)
         return loss
 
-    def _refuse_reduced_loss(self, sample: Tree, target: Tree) -> None:
+    def _refuse_reduced_loss(self, sample: Batch) -> None:
         """Tell a mean from a harmless squeeze(), by the loss of two copies of the sample."""
-        x, y = map_tensors(lambda part: torch.stack([part] * 2), (sample, target))
-        losses = self.loss_fn(call_model(self.model, x), y)
+        with torch.no_grad():
+            inputs, targets = map_tensors(lambda part: torch.cat([part] * 2), sample)
+            losses = self.loss_fn(call_model(self.model, inputs), targets)
         if losses.numel() != 2:
             raise InputError(
                 "loss_fn must return one loss per sample, but gave one number for the batch. "
                 'Use reduction="none", as in nn.CrossEntropyLoss(reduction="none").'
             )
-        self.squeezed_loss = True
 
-    def add(self, sums: dict[str, Tensor]) -> None:
-        """Add clipped gradients to the running sum: all or none, as a failed chunk is retried."""
-        self.sums |= {
-            name: self.sums[name] + value.reshape_as(self.sums[name])
-            if name in self.sums
-            else value
-            for name, value in sums.items()
-        }
+    def add(self, sums: Sums) -> None:
+        """Add clipped gradients to the running sum."""
+        for name, value in sums.items():
+            value = value.reshape(self.params[name].shape)
+            self.sums[name] = self.sums[name] + value if name in self.sums else value
 
-    def result(self) -> dict[str, Tensor]:
-        """Return the sum in the parameters' order and shapes."""
+    def result(self) -> Sums:
+        """Return the sum in the parameters' order."""
         return {
-            name: self.sums[name].reshape(p.shape).contiguous()
+            name: self.sums[name].contiguous()
             if name in self.sums
             else widened(torch.zeros_like(p))
             for name, p in self.params.items()

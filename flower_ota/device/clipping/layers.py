@@ -2,7 +2,8 @@
 
 Each rule takes the arguments of its torch function, with one more leading axis on `input` for
 the sample. It returns the output, and a function for each of "weight" and "bias" that turns the
-output's gradient into that parameter's per-sample gradients.
+output's gradient into that parameter's per-sample gradients. It raises Unsupported for options
+that it leaves to vmap.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from flower_ota.device.clipping.job import Unsupported, widened
+from flower_ota.device.clipping.job import Unsupported
 from flower_ota.device.clipping.terms import Dense, Lookup, Term, outer_products, stays_factored
 
 _PATCH_BYTES = 2 << 20  # of convolution patches at a time, so that they stay in cache
@@ -47,6 +48,8 @@ def _product(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Result:
+    if weight.ndim != 2:
+        raise Unsupported
     outs, ins = weight.shape
     samples, *inner, features = input.shape
     if features != ins or (bias is not None and bias.shape != (outs,)):
@@ -55,9 +58,7 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Result
     return Result(
         _product(rows, weight, bias),
         (samples, *inner, outs),
-        lambda g: outer_products(
-            g.reshape(samples, -1, outs), widened(rows).view(samples, -1, ins)
-        ),
+        lambda g: outer_products(g.reshape(samples, -1, outs), rows.view(samples, -1, ins)),
         lambda g: _summed(g.reshape(samples, -1, outs)),
     )
 
@@ -88,7 +89,7 @@ def _convolution(
             pads = [((s - 1) // 2, s // 2) if padding == "same" else (0, 0) for s in spans]
         else:
             pads = [(p, p) for p in each(padding)]
-        pixels = widened(images)
+        pixels = images
         if any(map(any, pads)):
             pixels = F.pad(pixels, [side for pad in reversed(pads) for side in pad])
         # Cut one sample's pixel numbers into patches. A gather by them beats a strided copy.
@@ -162,9 +163,7 @@ def _layer_norm(
     return Result(
         F.layer_norm(input, normalized_shape, weight, bias, eps),
         input.shape,
-        lambda g: _summed(
-            (g * F.layer_norm(widened(input), normalized_shape, eps=eps)).reshape(shape)
-        ),
+        lambda g: _summed((g * F.layer_norm(input, normalized_shape, eps=eps)).reshape(shape)),
         lambda g: _summed(g.reshape(shape)),
     )
 
@@ -185,7 +184,36 @@ def _group_norm(
     return Result(
         F.group_norm(images, num_groups, weight, bias, eps),
         input.shape,
-        lambda g: by_channel(g * F.group_norm(widened(images), num_groups, eps=eps)),
+        lambda g: by_channel(g * F.group_norm(images, num_groups, eps=eps)),
+        by_channel,
+    )
+
+
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor,
+    running_var: Tensor,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    training: bool = False,
+    momentum: float = 0.1,
+    eps: float = 1e-5,
+) -> Result:
+    if training:
+        raise Unsupported
+    samples, inner, channels = input.shape[:3]
+    images = input.reshape(samples * inner, channels, -1)
+    images = images.squeeze(2)  # the kernel for a last axis of one is slow
+    mean, variance = running_mean.clone(), running_var.clone()
+
+    def by_channel(grads: Tensor) -> Term:
+        by_image = grads.sum(2) if grads.ndim == 3 else grads
+        return _summed(by_image.reshape(samples, inner, channels))
+
+    return Result(
+        F.batch_norm(images, mean, variance, weight, bias, eps=eps),
+        input.shape,
+        lambda g: by_channel(F.batch_norm(images, mean, variance, eps=eps).mul_(g)),
         by_channel,
     )
 
@@ -199,11 +227,13 @@ class Rule(NamedTuple):
 
 _CONVOLUTION = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 _EMBEDDING = ("input", "weight", "padding_idx", "max_norm", "norm_type", "scale_grad_by_freq")
+_BATCH_NORM = ("input", "running_mean", "running_var", "weight", "bias", "training", "momentum")
 RULES: dict[Any, Rule] = {
     F.linear: Rule(_linear, ("input", "weight", "bias")),
     F.conv1d: Rule(partial(_convolution, 1), _CONVOLUTION),
     F.conv2d: Rule(partial(_convolution, 2), _CONVOLUTION),
     F.embedding: Rule(_embedding, (*_EMBEDDING, "sparse")),
     F.layer_norm: Rule(_layer_norm, ("input", "normalized_shape", "weight", "bias", "eps")),
+    F.batch_norm: Rule(_batch_norm, (*_BATCH_NORM, "eps")),
     F.group_norm: Rule(_group_norm, ("input", "num_groups", "weight", "bias", "eps")),
 }

@@ -1,7 +1,7 @@
 """Faster forms of operations that vmap runs slowly.
 
-Each takes its torch function's arguments, with one more leading axis for the sample on those
-that hold samples. It returns None for options that it leaves to vmap.
+Each takes its torch function's arguments by name, with one more leading axis for the sample on
+those that hold samples. It returns None for options that it leaves to vmap.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,11 @@ from torch.nn import functional as F
 
 
 class Shortcut(NamedTuple):
-    """A function of whole chunks, and how many of its leading arguments hold samples."""
+    """A function of whole chunks, and the names of its arguments."""
 
-    apply: Callable[..., Tensor | None]
-    chunks: int
+    apply: Callable[..., Any]
+    chunks: tuple[str, ...]  # the leading ones, which hold samples
+    options: tuple[str, ...] = ()  # those that may follow by position
 
 
 def _class_loss(
@@ -32,12 +33,17 @@ def _class_loss(
     return loss(input.flatten(0, 1), target.flatten(0, 1), **options).unflatten(0, input.shape[:2])
 
 
-def _max_pool(input: Tensor, *args: Any, **options: Any) -> Tensor | None:
+def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor | None:
+    """vmap would skip the check of the range, so a sample that fails alone would count."""
+    return F.one_hot(tensor, num_classes) if num_classes > 0 else None
+
+
+def _max_pool(input: Tensor, **options: Any) -> Tensor | None:
     """The CPU kernel is vectorised only if the channels come last in memory."""
     if input.ndim != 5 or input.shape[2] < 8 or not (input.is_cpu and input.is_contiguous()):
         return None
     images = _channels_last(input.flatten(0, 1))
-    pooled = F.max_pool2d(images, *args, **options)
+    pooled = F.max_pool2d(images, **options)
     if pooled.requires_grad:  # the backward kernel follows the layout of the gradient
         pooled.register_hook(_channels_last)
     return pooled.contiguous().unflatten(0, input.shape[:2])
@@ -48,18 +54,25 @@ def _channels_last(images: Tensor) -> Tensor:
 
 
 def _attention(
-    query: Tensor, key: Tensor, value: Tensor, *args: Any, **options: Any
+    query: Tensor, key: Tensor, value: Tensor, attn_mask: Tensor | None = None, **options: Any
 ) -> Tensor | None:
     """vmap would call the CPU kernel once for each sample."""
-    if any(part.ndim != 5 or part.shape[1] != 1 for part in (query, key, value)):
+    leading = query.shape[:2]
+    if any(part.ndim != 5 or part.shape[:2] != leading for part in (query, key, value)):
         return None
-    parts = query.squeeze(1), key.squeeze(1), value.squeeze(1)
-    return F.scaled_dot_product_attention(*parts, *args, **options).unsqueeze(1)
+    if attn_mask is not None:
+        shape = (1,) * (5 - attn_mask.ndim) + attn_mask.shape[1:]
+        attn_mask = attn_mask.reshape(-1, *shape).expand(*leading, -1, -1, -1).flatten(0, 1)
+    parts = query.flatten(0, 1), key.flatten(0, 1), value.flatten(0, 1)
+    return F.scaled_dot_product_attention(*parts, attn_mask, **options).unflatten(0, leading)
 
 
 SHORTCUTS: dict[Any, Shortcut] = {
-    F.cross_entropy: Shortcut(partial(_class_loss, F.cross_entropy), 2),
-    F.nll_loss: Shortcut(partial(_class_loss, F.nll_loss), 2),
-    F.max_pool2d: Shortcut(_max_pool, 1),
-    F.scaled_dot_product_attention: Shortcut(_attention, 3),
+    F.cross_entropy: Shortcut(partial(_class_loss, F.cross_entropy), ("input", "target")),
+    F.nll_loss: Shortcut(partial(_class_loss, F.nll_loss), ("input", "target"), ("weight",)),
+    F.one_hot: Shortcut(_one_hot, ("tensor",), ("num_classes",)),
+    F.max_pool2d: Shortcut(_max_pool, ("input",), ("kernel_size", "stride", "padding", "dilation")),
+    F.scaled_dot_product_attention: Shortcut(
+        _attention, ("query", "key", "value", "attn_mask"), ("dropout_p", "is_causal")
+    ),
 }

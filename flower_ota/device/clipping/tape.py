@@ -1,117 +1,245 @@
-"""Run a chunk forward under vmap, and note each use of a parameter in a covered operation."""
+"""Run a chunk forward under vmap, and note each use of a trainable parameter."""
 
+import re
 from collections.abc import Callable
+from functools import lru_cache
+from types import FunctionType
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
-from torch._C import _functorch as functorch
-from torch._functorch.vmap import vmap_increment_nesting
 from torch.autograd.graph import GradientEdge, get_gradient_edge
-from torch.overrides import TorchFunctionMode
+from torch.nn import functional as F
 
-from flower_ota.device.clipping.job import Job, Unsupported
+from flower_ota.device.clipping.branches import Branches
+from flower_ota.device.clipping.inputs import leaves, map_tensors
+from flower_ota.device.clipping.job import Batch, Job, Unsupported
 from flower_ota.device.clipping.layers import RULES, Rule
+from flower_ota.device.clipping.precision import FullPrecision, widened
+from flower_ota.device.clipping.recurrent import RECURRENT
 from flower_ota.device.clipping.shortcuts import SHORTCUTS, Shortcut
-from flower_ota.device.clipping.terms import Term
+from flower_ota.device.clipping.terms import Dense, Term
+from flower_ota.device.clipping.vmap import Level
 
-# Under vmap these describe a wrapper and not the tensor, so code that asks would be misled.
-_GRAPH_QUERIES = {
-    getattr(Tensor, name).__get__ for name in ("requires_grad", "grad_fn", "is_leaf", "data")
+_RANDOM = re.compile(
+    "rand|dropout|bernoulli|normal_?$|multinomial|uniform|poisson|gumbel|rrelu|exponential|gamma$"
+    "|dirichlet|binomial|cauchy|geometric|fractional|attention|lstm|gru|rnn"
+)
+_TRANSPOSES = {"T", "mT", "H", "mH", "real"}
+# Under vmap these would describe the wrapper, or hand out the values of other samples.
+_NOT_UNDER_VMAP = {
+    *("grad_fn", "is_leaf", "grad", "backward", "register_hook", "retain_grad"),
+    *("item", "tolist", "numpy", "__array__", "__int__", "__float__", "__index__"),
 }
 
 
 class Use(NamedTuple):
-    """One call of a covered operation."""
+    """A tensor whose gradient gives the per-sample gradients of some parameters."""
 
-    edge: GradientEdge  # of the output as it was made, whatever is done to it in place later
+    edge: GradientEdge | Tensor  # an edge stays, whatever is done to its tensor in place later
     terms: list[tuple[str, Callable[[Tensor], Term]]]  # by parameter name
     input: Tensor
     version: int  # of the input, to notice a later write
 
 
-class Tape(TorchFunctionMode):
+class Tape(FullPrecision):
     """The record of one forward pass.
 
     The user's code runs under vmap and sees a batch of one, so it cannot mix samples. Covered
-    operations run on the whole chunk, with stand-ins for their parameters. A real parameter that
-    still ends up in the graph was therefore used in some other way.
+    operations run on the whole chunk, with stand-ins for their parameters. Any other operation
+    gets a copy of the parameter for each sample. Code that the tape cannot see gives itself away:
+    it puts a real parameter into the graph, or it makes a tensor that lacks the tape's mark.
     """
 
-    def __init__(self, job: Job) -> None:
-        super().__init__()
-        self.job = job
+    def __init__(self, job: Job, samples: int, branches: Branches) -> None:
+        super().__init__(job.params)
+        self.job, self.branches, self.level = job, branches, Level(samples)
         self.uses: list[Use] = []
-        self._sizes: dict[int, int] = {}
-        self._stand_ins = {
-            id(p): (name, p.detach().requires_grad_()) for name, p in job.params.items()
-        }
+        self.nbytes = 0  # of the activations
+        self._storages: WeakSet = WeakSet()
+        self._copies: dict[int, Tensor] = {}
+        self._from_data, self._from_chance = object(), object()  # the two marks
+        self._error: Exception | None = None
 
-    def losses(self, inputs: Tensor, targets: Tensor) -> Tensor:
+    def losses(self, chunk: Batch) -> Tensor:
         """Return the loss of each sample."""
-        self._samples = inputs.shape[0]
-        with vmap_increment_nesting(self._samples, "different") as self._level:
-            sample, target = self._wrap(inputs), self._wrap(targets)
-            with self:
-                loss = self.job.loss(sample, target)
-            return self._unwrap(loss)
+        with self.level:
+            sample = map_tensors(lambda part: self.level.wrap(widened(part).unsqueeze(1)), chunk)
+            self._mark(sample, self._from_data)
+            try:
+                with self:
+                    loss = self.job.loss(sample)
+            finally:
+                if self._error:  # the user's `except` must not act on all samples for one
+                    raise self._error
+            self._origin([loss])
+            return self.level.unwrap(loss)
 
-    @property
-    def activation_bytes(self) -> int:
-        """Roughly the memory that the pass needed for each sample."""
-        return sum(self._sizes.values()) // self._samples
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        result, kwargs = None, kwargs or {}
-        if (rule := RULES.get(func)) and torch.is_grad_enabled():
-            result = self._record(rule, dict(zip(rule.names, args, strict=False), **kwargs))
-        elif shortcut := SHORTCUTS.get(func):
-            result = self._shorten(shortcut, args, kwargs)
-        elif func in _GRAPH_QUERIES and _per_sample(args[0]):
-            raise Unsupported
-        if result is None:
-            result = func(*args, **kwargs)
-        if _per_sample(result):
-            chunk = functorch.get_unwrapped(result)
-            if not _per_sample(chunk):
-                address = chunk.untyped_storage().data_ptr()  # views count once
-                self._sizes[address] = max(self._sizes.get(address, 0), chunk.nbytes)
+    def run(self, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Do one operation of the user's code, for all samples."""
+        try:
+            name, is_attribute, draws = _describe(func)
+            tensors = self.arguments
+            if not self.level.is_innermost() or any(kind is not Tensor for kind in types):
+                raise Unsupported
+            if draws and (self.job.streams.reseeded or kwargs.get("generator") is not None):
+                raise Unsupported  # a sample's numbers would depend on its place in the chunk
+            origin = self._origin(tensors)
+            if is_attribute or name in _NOT_UNDER_VMAP or name == "__bool__":
+                result = self._query(func, name, args, kwargs, origin)
+            else:
+                result = self._compute(func, args, kwargs, tensors)
+            changed = args[0] if name == "__setitem__" else result
+            self._mark(changed, self._from_chance if draws else origin)
+        except Exception as error:
+            self._error = self._error or error
+            raise
         return result
 
-    def _record(self, rule: Rule, arguments: dict[str, Any]) -> Tensor | None:
+    def _origin(self, tensors: list[Tensor]) -> object:
+        """Return the mark for what is computed from `tensors`."""
+        origin = self._from_data
+        for tensor in filter(self.level.is_wrapped, tensors):
+            mark = getattr(tensor, "_tape_mark", None)
+            if mark is self._from_chance:
+                origin = mark
+            elif mark is not self._from_data:
+                raise Unsupported
+        return origin
+
+    def _mark(self, result: Any, origin: object) -> None:
+        for tensor in filter(self.level.is_wrapped, leaves(result)):
+            tensor._tape_mark = origin
+            self._count(self.level.contents(tensor))
+
+    def _count(self, chunk: Tensor) -> None:
+        if (storage := chunk.untyped_storage()) not in self._storages:  # views count once
+            self._storages.add(storage)
+            self.nbytes += chunk.nbytes
+
+    def _query(self, func: Any, name: str, args: Any, kwargs: dict, origin: object) -> Any:
+        """Answer a question about a tensor, as it would be answered for a sample alone."""
+        tensor, is_read = args[0], func.__name__ != "__set__"
+        if not self.level.is_wrapped(tensor):
+            if name in ("backward", "register_hook") or func is torch.autograd.grad:
+                raise Unsupported
+            if not is_read:
+                self._copies.pop(id(tensor), None)
+            return func(*args, **kwargs)
+        if name == "__bool__" or (name == "item" and tensor.dtype == torch.bool):
+            if origin is self._from_chance:
+                raise Unsupported  # a second pass would draw again, and so favour the majority
+            return self.branches.decide(self.level.unwrap(tensor.reshape(()).bool()))
+        if name in _NOT_UNDER_VMAP or not is_read:
+            raise Unsupported
+        if name in ("requires_grad", "requires_grad_"):
+            answer = func(self.level.contents(tensor), *args[1:], **kwargs)
+            return answer if name == "requires_grad" else tensor
+        return tensor.detach() if name == "data" else func(*args, **kwargs)
+
+    def _compute(self, func: Any, args: Any, kwargs: dict[str, Any], tensors: list[Tensor]) -> Any:
+        result, trains = None, any(map(self._trains, tensors))
+        if trains and (rule := RULES.get(func)):
+            result = self._cover(rule, dict(zip(rule.names, args, strict=False), **kwargs))
+        elif shortcut := SHORTCUTS.get(func):
+            result = None if trains else self._shorten(shortcut, args, kwargs)
+        elif recurrent := RECURRENT.get(func):
+            return self._recur(recurrent, args, kwargs)
+        elif func is F.multi_head_attention_forward:
+            with self:
+                return _opened(func)(*args, **kwargs)
+        if result is not None:
+            return result
+        if not trains:
+            return func(*args, **kwargs)
+        copies, keywords = map_tensors(self._copy, (args, kwargs))
+        result = func(*copies, **keywords)
+        return args[0] if args and result is copies[0] else result  # `weight.to(its own dtype)`
+
+    def _trains(self, value: Any) -> bool:
+        return id(value) in self.leaves and value.requires_grad and torch.is_grad_enabled()
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        """Give each sample its own view of a parameter, so that their gradients stay apart."""
+        if not self._trains(tensor):
+            return tensor
+        if id(tensor) not in self._copies:
+            with self.level.suspended():
+                views = tensor.detach().expand(self.level.samples, *tensor.shape)
+                views.requires_grad = True
+            name = self.leaves[id(tensor)][0]
+            self.uses.append(Use(views, [(name, Dense)], views, views._version))
+            self._copies[id(tensor)] = self.level.wrap(views)
+        return self._copies[id(tensor)]
+
+    def _chunk(self, tensor: Tensor) -> Tensor:
+        return self.level.unwrap(self._copy(tensor))
+
+    def _is_shared(self, value: object) -> bool:
+        return not (self.level.is_wrapped(value) or self._trains(value))
+
+    def _cover(self, rule: Rule, arguments: dict[str, Any]) -> Tensor | None:
+        for role, value in arguments.items():
+            is_parameter = role in ("weight", "bias") and self._trains(value)
+            if not (role == "input" or is_parameter or self._is_shared(value)):
+                return None
+        arguments["input"] = self._chunk(arguments["input"])
+        try:
+            with self.level.suspended():
+                return self.level.wrap(self._record(rule, arguments))
+        except Unsupported:
+            return None
+
+    def _record(self, rule: Rule, arguments: dict[str, Any]) -> Tensor:
+        """Apply `rule` to a whole chunk, with stand-ins for its trainable parameters."""
         names = {}
         for role in ("weight", "bias"):
-            value = arguments.get(role)
-            if id(value) in self._stand_ins:
-                names[role], arguments[role] = self._stand_ins[id(value)]
-            elif _per_sample(value):
-                return None
-        if not names or functorch.current_level() != self._level:
-            return None
-        input = arguments["input"] = self._unwrap(arguments["input"])
-        result = rule.apply(**arguments)
+            if self._trains(parameter := arguments.get(role)):
+                names[role] = self.leaves[id(parameter)][0]
+                arguments[role] = torch.nn.Parameter(arguments[role].detach())
+        input, result = arguments["input"], rule.apply(**arguments)
         output = result.output if result.output._base is None else result.output.clone()
-        terms = [(name, getattr(result, role)) for role, name in names.items()]
-        self.uses.append(Use(get_gradient_edge(output), terms, input, input._version))
-        return self._wrap(output.view(result.shape))
+        if terms := [(name, getattr(result, role)) for role, name in names.items()]:
+            self.uses.append(Use(get_gradient_edge(output), terms, input, input._version))
+        return output.view(result.shape)
 
-    def _shorten(self, shortcut: Shortcut, args: tuple, kwargs: dict[str, Any]) -> Tensor | None:
-        chunks, options = args[: shortcut.chunks], args[shortcut.chunks :]
-        if len(chunks) < shortcut.chunks or functorch.current_level() != self._level:
+    def _shorten(self, shortcut: Shortcut, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+        names = shortcut.chunks + shortcut.options
+        options = dict(zip(names, args, strict=False), **kwargs)
+        chunks = {name: options.pop(name) for name in shortcut.chunks if name in options}
+        if len(args) > len(names) or not all(map(self._is_shared, options.values())):
             return None
-        if any(map(_per_sample, (*options, *kwargs.values()))):
-            return None
-        result = shortcut.apply(*map(self._unwrap, chunks), *options, **kwargs)
-        return None if result is None else self._wrap(result)
+        chunks = map_tensors(self._chunk, chunks)
+        with self.level.suspended():
+            return map_tensors(self.level.wrap, shortcut.apply(**chunks, **options))
 
-    def _wrap(self, chunk: Tensor) -> Tensor:
-        return functorch._add_batch_dim(chunk, 0, self._level)
+    def _recur(self, recurrent: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        is_packed = len(args) > 3 and isinstance(args[3], list | tuple)
+        if kwargs or is_packed or any(map(self.level.is_wrapped, leaves(args[2:]))):
+            raise Unsupported
 
-    def _unwrap(self, sample: Tensor) -> Tensor:
-        return functorch._remove_batch_dim(sample, self._level, self._samples, 0)
+        def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+            output = self._record(RULES[F.linear], {"input": input, "weight": weight, "bias": bias})
+            self.nbytes += output.nbytes  # with its gradient and the gates, about a step's worth
+            return output
+
+        chunks = map_tensors(self._chunk, args[:2])
+        with self.level.suspended():
+            return map_tensors(self.level.wrap, recurrent(linear, *chunks, *args[2:]))
 
 
-def _per_sample(value: object) -> bool:
-    return isinstance(value, Tensor) and functorch.is_batchedtensor(value)
+@lru_cache(4096)
+def _describe(func: Any) -> tuple[str, bool, bool]:
+    """Return an operation's name, whether it is an attribute, and whether it may draw numbers."""
+    name = getattr(func, "__name__", "")
+    if name in ("__get__", "__set__", "__delete__"):
+        name = getattr(func.__self__, "__name__", "")
+        return name, name not in _TRANSPOSES, False
+    return name, name == "requires_grad_", bool(_RANDOM.search(name.partition(".")[0]))
+
+
+def _opened(func: FunctionType) -> FunctionType:
+    """Return a Python function of torch that shows the tape its steps, and not itself."""
+    namespace = func.__globals__ | {"has_torch_function": lambda _: False}
+    return FunctionType(func.__code__, namespace, func.__name__, func.__defaults__)

@@ -22,8 +22,8 @@ class Term(Protocol):
     def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
         """Sum the samples in `rows`, with one weight for each. The others may hold NaN."""
 
-    def dense(self) -> Tensor:
-        """Write the gradients out, with shape (samples, elements)."""
+    def dense(self, rows: Tensor | slice) -> Tensor:
+        """Write the gradients of `rows` out, with shape (samples, elements)."""
 
     @property
     def nbytes(self) -> int:
@@ -43,8 +43,8 @@ class Dense:
     def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
         return weights @ self.grads[rows]
 
-    def dense(self) -> Tensor:
-        return self.grads
+    def dense(self, rows: Tensor | slice) -> Tensor:
+        return self.grads[rows]
 
 
 class Outer:
@@ -62,8 +62,8 @@ class Outer:
     def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
         return (self.grads[rows].T * weights) @ self.inputs[rows]
 
-    def dense(self) -> Tensor:
-        return (self.grads[:, :, None] * self.inputs[:, None]).flatten(1)
+    def dense(self, rows: Tensor | slice) -> Tensor:
+        return (self.grads[rows][:, :, None] * self.inputs[rows][:, None]).flatten(1)
 
 
 class OuterSum:
@@ -84,8 +84,8 @@ class OuterSum:
         grads = self.grads[rows] * weights[:, None, None]
         return grads.flatten(0, 1).T @ self.inputs[rows].flatten(0, 1)
 
-    def dense(self) -> Tensor:
-        return (self.grads.mT @ self.inputs).flatten(1)
+    def dense(self, rows: Tensor | slice) -> Tensor:
+        return (self.grads[rows].mT @ self.inputs[rows]).flatten(1)
 
 
 class Lookup:
@@ -117,9 +117,14 @@ class Lookup:
         grads = torch.where(scale > 0, self.grads * scale, 0)
         return self._table(self.size).index_add_(0, self.keys % self.size, grads)
 
-    def dense(self) -> Tensor:
-        tables = self._table(self.samples * self.size).index_add_(0, self.keys, self.grads)
-        return tables.view(self.samples, -1)
+    def dense(self, rows: Tensor | slice) -> Tensor:
+        chosen = torch.arange(self.samples, device=self.keys.device)[rows]
+        kept = torch.isin(self.owners, chosen)
+        keys = (
+            torch.searchsorted(chosen, self.owners[kept]) * self.size + self.keys[kept] % self.size
+        )
+        tables = self._table(len(chosen) * self.size).index_add_(0, keys, self.grads[kept])
+        return tables.view(len(chosen), -1)
 
     def _table(self, rows: int) -> Tensor:
         return self.grads.new_zeros(rows, self.grads.shape[1])
@@ -144,19 +149,29 @@ def outer_products(grads: Tensor, inputs: Tensor) -> Term:
     return Dense(grads.mT @ inputs)
 
 
+def merged(terms: list[Term]) -> Term:
+    """Add up the uses of one parameter, which must be done before the norm is taken."""
+    if len(terms) == 1:
+        return terms[0]
+    products = [term for term in terms if isinstance(term, Outer | OuterSum)]
+    if len(products) > 1:  # as in a recurrent layer: more uses are just more positions
+        grads = torch.cat([t.grads.view(len(t.grads), -1, t.grads.shape[-1]) for t in products], 1)
+        inputs = torch.cat(
+            [t.inputs.view(len(t.grads), -1, t.inputs.shape[-1]) for t in products], 1
+        )
+        others = [term for term in terms if not isinstance(term, Outer | OuterSum)]
+        return merged([outer_products(grads, inputs), *others])
+    first, *rest = (term.dense(slice(None)) for term in terms)
+    return Dense(sum(rest, first))
+
+
 def stays_factored(positions: int, ins: int, outs: int) -> bool:
     """Whether the norm of Σₜ gₜ aₜᵀ is best taken without writing the sum out."""
     small = positions <= _MAX_GRAM_POSITIONS and 2 * positions * (ins + outs) <= ins * outs
-    return positions == 1 or (small and _full_precision_products())
+    return positions == 1 or small
 
 
 def _underflow(squares: Tensor, elements: int) -> Tensor:
     """Bound what a product of two squared norms loses if one underflows, in units of eps."""
     info = torch.finfo(squares.dtype)
     return squares.mul_(elements * info.tiny / info.eps)
-
-
-def _full_precision_products() -> bool:
-    """Whether float32 matrix products really use float32, and not TF32 or bfloat16."""
-    backends = (torch.backends.cuda, torch.backends.mkldnn)
-    return all(backend.matmul.fp32_precision in ("none", "ieee") for backend in backends)

@@ -1,0 +1,162 @@
+"""Copy the content of one object, and return a function that puts it back in the same object."""
+
+import contextlib
+import random
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Iterable
+from operator import is_
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Undo = Callable[[], object]
+MISSING: Any = object()
+GENERATORS = (random.Random, np.random.RandomState, np.random.BitGenerator, torch.Generator)
+
+
+def keep_dict(table: dict) -> Undo:
+    """Keep the items of a dict, and their order."""
+    kind: Any = OrderedDict if isinstance(table, OrderedDict) else dict  # subclasses may refuse
+    keys, values = list(kind.keys(table)), list(kind.values(table))
+
+    def undo() -> None:
+        if not (_same(kind.values(table), values) and _same(kind.keys(table), keys)):
+            kind.clear(table)
+            for key, value in zip(keys, values, strict=True):
+                kind.__setitem__(table, key, value)
+
+    return undo
+
+
+def keep_items(container: Any) -> Undo:
+    """Keep the items of a list, a deque, a set, a bytearray or an array.array."""
+    items = list(container)
+
+    def undo() -> None:
+        if _same(container, items):
+            return
+        if isinstance(container, set):
+            container.clear()
+            container.update(items)
+        else:
+            while container:
+                container.pop()
+            container.extend(items)
+
+    return undo
+
+
+def keep_entries(table: dict, keys: Iterable[str]) -> Undo:
+    """Keep some entries of a namespace, or their absence."""
+    entries = {key: table.get(key, MISSING) for key in keys}
+
+    def undo() -> None:
+        for key, value in entries.items():
+            if value is MISSING:
+                table.pop(key, None)
+            else:
+                table[key] = value
+
+    return undo
+
+
+def keep_class(kind: type) -> Undo:
+    """Keep the attributes of a class."""
+    entries = dict(vars(kind))
+
+    def undo() -> None:
+        for name in vars(kind).keys() - entries.keys():
+            type.__delattr__(kind, name)
+        for name, value in entries.items():
+            if vars(kind).get(name, MISSING) is not value:
+                type.__setattr__(kind, name, value)
+
+    return undo
+
+
+def slot_value(slot: Any, owner: object) -> Any:
+    """Return what a descriptor holds for `owner`, or MISSING."""
+    try:
+        return slot.__get__(owner)
+    except (AttributeError, ValueError):
+        return MISSING
+
+
+def keep_slot(slot: Any, owner: object) -> Undo:
+    """Keep one of `__slots__`, or the content of a closure's cell."""
+    value = slot_value(slot, owner)
+
+    def undo() -> None:
+        if slot_value(slot, owner) is value:
+            return
+        if value is MISSING:
+            slot.__delete__(owner)
+        else:
+            slot.__set__(owner, value)
+
+    return undo
+
+
+def keep_generator(generator: Any) -> Undo:
+    """Keep the state of one of `GENERATORS`."""
+    if isinstance(generator, np.random.BitGenerator):
+        state = generator.state
+        return lambda: setattr(generator, "state", state)
+    if isinstance(generator, random.Random):
+        state = generator.getstate()
+        return lambda: generator.setstate(state)
+    state = generator.get_state()
+    return lambda: generator.set_state(state)
+
+
+def keep_array(array: np.ndarray) -> Undo:
+    """Keep the values of a NumPy array."""
+    values = array.copy()
+    return lambda: np.copyto(array, values)
+
+
+def keep_tensor(tensor: Tensor) -> Undo:
+    """Keep a tensor's values, storage, gradient and hooks, and keep it out of any new graph."""
+    data = tensor.data  # writing through this leaves the caller's graphs valid
+    values, leaf, trainable = data.clone(), tensor.is_leaf, tensor.requires_grad
+    grad, hooks = tensor.grad if leaf else None, tensor._backward_hooks
+    has_values = data.untyped_storage().device.type != "meta" if _is_plain(data) else True
+
+    def undo() -> None:
+        if leaf and not tensor.is_leaf:
+            _leave_graph(tensor)
+        elif leaf and tensor.requires_grad != trainable:
+            tensor.requires_grad_(trainable)
+        if not _is_plain(data):
+            tensor.data = values.clone()
+        elif has_values:
+            if tensor.dtype != data.dtype or not tensor.is_set_to(data):
+                tensor.data = data
+            if not torch.equal(data, values):
+                with contextlib.suppress(RuntimeError):  # NaN in a tensor that cannot be written
+                    data.copy_(values)
+        if leaf and tensor.is_leaf and tensor.grad is not grad:
+            tensor.grad = grad
+        if hooks is None and tensor._backward_hooks:
+            tensor._backward_hooks.clear()
+
+    return undo
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and not (tensor.is_quantized or tensor.is_nested)
+
+
+def _leave_graph(tensor: Tensor) -> None:
+    """Undo what `buffer.add_(activation)` does: it ties the buffer to one sample's graph."""
+    base = tensor if tensor._base is None else tensor._base
+    base.detach_()
+    if base is not tensor:  # a view forgets its history when it is read after a write
+        torch.autograd.graph.increment_version(base)
+        _ = tensor.grad_fn
+
+
+def _same(now: Collection, before: list) -> bool:
+    return len(now) == len(before) and all(map(is_, now, before))

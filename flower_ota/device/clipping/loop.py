@@ -1,0 +1,86 @@
+"""The loop: one ordinary backward pass for each sample. It works for any model."""
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+from flower_ota.device.clipping import written
+from flower_ota.device.clipping.inputs import count_of, map_tensors, rows_of
+from flower_ota.device.clipping.job import FAILURES, Batch, Job, Sums
+from flower_ota.device.clipping.precision import FullPrecision, widened
+
+
+def add_singly(job: Job, batch: Batch) -> None:
+    """Add each sample of `batch` to the job, or count it as failed."""
+    count, size = count_of(batch), max(1, written.BYTES // max(1, job.param_bytes))
+    for start in range(0, count, size):
+        rows = range(start, min(count, start + size))
+        found = [_try_gradient(job, rows_of(batch, slice(row, row + 1))) for row in rows]
+        if grads := list(filter(None, found)):
+            stacked = {name: torch.stack([grad[name] for grad in grads]) for name in job.params}
+            job.add(written.clipped_sum(stacked, job.clip))
+
+
+def _try_gradient(job: Job, sample: Batch) -> Sums | None:
+    try:
+        with torch.enable_grad():
+            gradient = _gradient(job, map_tensors(Tensor.clone, job.placed(sample)))
+    except FAILURES as error:
+        job.failed, job.error = job.failed + 1, job.error or error
+        return None
+    finally:
+        job.reset()
+    job.worked += 1
+    return gradient
+
+
+def _gradient(job: Job, sample: Batch) -> Sums | None:
+    """Return the gradient of one sample, or None if its loss is a constant."""
+    with FullPrecision(job.params) as precision:
+        loss = job.loss(sample).sum()
+    if not loss.requires_grad:
+        return None
+    # The graph is retained because part of it may be older than this pass.
+    if _has_custom_function(loss):
+        grads = _accumulated(loss, precision)
+    else:
+        tensors = [leaf for _, leaf in precision.leaves.values()]
+        grads = list(torch.autograd.grad(loss, tensors, allow_unused=True, retain_graph=True))
+    found: Sums = {}
+    for (name, _), grad in zip(precision.leaves.values(), grads, strict=True):
+        if grad is not None:
+            grad = widened(grad.detach().to_dense())
+            found[name] = found[name] + grad if name in found else grad
+    if not found:
+        return None
+    unused = (name for name in job.params if name not in found)
+    return found | {name: widened(torch.zeros_like(job.params[name])) for name in unused}
+
+
+def _accumulated(loss: Tensor, precision: FullPrecision) -> list[Tensor | None]:
+    """Return the gradients by way of `.grad`, where a custom backward may leave some of them."""
+    hooks = []  # they belong to an optimiser, which must not see one sample's gradient
+    for _, leaf in precision.leaves.values():
+        leaf.grad = None
+        if table := leaf._post_accumulate_grad_hooks:
+            hooks.append((table, dict(table)))
+            table.clear()
+    try:
+        with precision:
+            torch.autograd.backward(loss, retain_graph=True)
+    finally:
+        for table, content in hooks:
+            table.update(content)
+    return [leaf.grad for _, leaf in precision.leaves.values()]
+
+
+def _has_custom_function(loss: Tensor) -> bool:
+    todo, seen = [loss.grad_fn], set()
+    while todo:
+        node = todo.pop()
+        if isinstance(node, BackwardCFunction):
+            return True
+        if node is not None and node not in seen:
+            seen.add(node)
+            todo += [following for following, _ in node.next_functions]
+    return False

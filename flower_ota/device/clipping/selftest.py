@@ -1,0 +1,59 @@
+"""Check once that the private parts of torch behind the fast path behave as it expects."""
+
+import logging
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from flower_ota.device.clipping.branches import Branches
+from flower_ota.device.clipping.fast import FastPath, suits
+from flower_ota.device.clipping.job import Job
+from flower_ota.device.clipping.loop import add_singly
+
+
+class _Probe(nn.Module):
+    """A covered operation, a parameter outside one, a branch, and an axis that must not mix."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.weight, self.scale = nn.Parameter(_numbers(3, 4)), nn.Parameter(_numbers(3))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        outputs = F.linear(inputs + inputs.sum(0), self.weight) * self.scale
+        return outputs if (inputs < 2).all() else -outputs
+
+
+def _numbers(*shape: int) -> Tensor:
+    """Return uneven values in [-1, 1], without touching a random generator."""
+    return torch.arange(1, torch.Size(shape).numel() + 1, device="cpu").double().sin().view(shape)
+
+
+@cache
+def fast_path_works() -> bool:
+    """Whether the fast path agrees with the loop, on a small model, under this torch."""
+    try:
+        _compare()
+    except Exception as error:
+        logging.getLogger("flower_ota.device").warning(
+            "Clipping takes one sample at a time, which is exact but slow, because its fast path "
+            "does not work with torch %s: %r",
+            torch.__version__,
+            error,
+        )
+        return False
+    return True
+
+
+def _compare() -> None:
+    model, batch = _Probe(), (_numbers(3, 4), torch.arange(3, device="cpu"))
+    fast, slow = (Job(model, nn.CrossEntropyLoss(reduction="none"), 0.5) for _ in range(2))
+    suits(fast)
+    fast.remember()
+    for sums in FastPath(fast, batch).sums(batch, Branches()):
+        fast.add(sums)
+    slow.remember()
+    add_singly(slow, batch)
+    if not all((fast.sums[name] - slow.sums[name]).abs().max() < 1e-9 for name in slow.params):
+        raise ArithmeticError("its sum differs from the loop's")

@@ -59,8 +59,7 @@ class FastPath:
             raise Unsupported
         real = [leaf for _, leaf in tape.leaves.values() if leaf.requires_grad]
         wanted: list = [use.edge for use in tape.uses] + real
-        # Part of the graph may be older than this pass, and then the loop needs it again.
-        grads = torch.autograd.grad(losses.sum(), wanted, allow_unused=True, retain_graph=True)
+        grads = torch.autograd.grad(losses.sum(), wanted, allow_unused=True)
         if any(grad is not None for grad in grads[len(tape.uses) :]):
             raise Unsupported  # a parameter was used where the tape could not see it
         uses = defaultdict(list)

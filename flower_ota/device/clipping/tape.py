@@ -26,6 +26,7 @@ _RANDOM = re.compile(
     "rand|dropout|bernoulli|normal_?$|multinomial|uniform|poisson|gumbel|rrelu|exponential|gamma$"
     "|dirichlet|binomial|cauchy|geometric|fractional|attention|lstm|gru|rnn"
 )
+_PLAIN = {Tensor, torch.nn.Parameter}  # a subclass may redefine any operation
 _TRANSPOSES = {"T", "mT", "H", "mH", "real"}
 # Under vmap these would describe the wrapper, or hand out the values of other samples.
 _NOT_UNDER_VMAP = {
@@ -81,7 +82,7 @@ class Tape(FullPrecision):
         try:
             name, is_attribute, draws = _describe(func)
             tensors = self.arguments
-            if not self.level.is_innermost() or any(kind is not Tensor for kind in types):
+            if not self.level.is_innermost() or not _PLAIN.issuperset(types):
                 raise Unsupported
             if draws and (self.job.streams.reseeded or kwargs.get("generator") is not None):
                 raise Unsupported  # a sample's numbers would depend on its place in the chunk
@@ -100,11 +101,15 @@ class Tape(FullPrecision):
     def _origin(self, tensors: list[Tensor]) -> object:
         """Return the mark for what is computed from `tensors`."""
         origin = self._from_data
-        for tensor in filter(self.level.is_wrapped, tensors):
+        for tensor in tensors:
             mark = getattr(tensor, "_tape_mark", None)
             if mark is self._from_chance:
                 origin = mark
-            elif mark is not self._from_data:
+            elif mark is self._from_data:
+                continue
+            elif self.level.is_wrapped(tensor):
+                raise Unsupported
+            elif tensor.grad_fn is not None:  # made from parameters, before or behind the tape
                 raise Unsupported
         return origin
 

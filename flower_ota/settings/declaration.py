@@ -65,7 +65,8 @@ class Method(BaseModel):
     rho: Fraction | tuple[Fraction, ...] = setting(0.0, "Radio",
         "ρ, the fading's correlation from block to block, or a list with one for each device.")
     trace: Path | None = setting(None, "Radio",
-        "A CSV or .npy file of measured gains (blocks × devices), in place of the fading model.")
+        "A table, or a .npy, .npz or .mat file, of measured gains (blocks × devices), in place of "
+        "the fading model.")
     distances: Positive | tuple[Positive, ...] | None = setting(None, "Radio",
         "Each device's distance from the server in metres, for path loss.")
     cell_radius: Annotated[float, Field(ge=1, le=1e12)] | None = setting(None, "Radio",

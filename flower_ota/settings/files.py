@@ -17,9 +17,11 @@ VERSION = 1
 def read_settings(path: Path) -> dict[str, Any]:
     """Return the values in a file. Paths in it are relative to the file."""
     try:
-        given = tomllib.loads(read_text(path))
+        given = tomllib.loads(read_text(path, guess=True))
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(path, error)) from None
+    if not str(given).isascii():
+        read_text(path)  # a guessed code page will do for comments, but not for a path
     if not given:
         raise InputError(f"{path} holds no settings. Add some, or leave the file out.")
     version = given.pop("version", VERSION)
@@ -62,7 +64,7 @@ def settings_text(settings: Method) -> str:
 
 
 def _syntax_message(path: Path, error: tomllib.TOMLDecodeError) -> str:
-    message, lines = str(error), read_text(path).splitlines()
+    message, lines = str(error), read_text(path, guess=True).splitlines()
     number = message.partition("at line ")[2].partition(",")[0]
     line = lines[int(number) - 1] if number.isdigit() and int(number) <= len(lines) else lines[-1]
     return (

@@ -9,7 +9,11 @@ from flower_ota._lazy import exports
 
 if TYPE_CHECKING:
     from flower_ota import legacy
+    from flower_ota.api.audits import AuditResult, audit
+    from flower_ota.api.plans import PlanResult, plan
+    from flower_ota.api.reports import Report, report
     from flower_ota.api.runs import RunResult, resume, run
+    from flower_ota.api.sweeps import SweepResult, sweep
     from flower_ota.device.clipping import clipped_gradient_sum
     from flower_ota.errors import InputError, RunError
     from flower_ota.flower.client import gradient_reply, make_client_app
@@ -20,29 +24,41 @@ if TYPE_CHECKING:
     from flower_ota.tasks.task import Task
 
 __all__ = [
+    "AuditResult",
     "FedOTA",
     "InputError",
+    "PlanResult",
+    "Report",
     "RunError",
     "RunResult",
+    "SweepResult",
     "Task",
+    "audit",
     "clipped_gradient_sum",
     "gradient_reply",
     "legacy",
     "make_client_app",
+    "plan",
     "plan_offline",
     "privacy_budget",
+    "report",
     "resume",
     "run",
     "run_in_process",
+    "sweep",
 ]
 
 __getattr__ = exports(
     __name__,
     {
+        **dict.fromkeys(["audit", "AuditResult"], "api.audits"),
+        **dict.fromkeys(["plan", "PlanResult"], "api.plans"),
+        **dict.fromkeys(["report", "Report"], "api.reports"),
+        **dict.fromkeys(["run", "resume", "RunResult"], "api.runs"),
+        **dict.fromkeys(["sweep", "SweepResult"], "api.sweeps"),
         "FedOTA": "flower.strategy",
         "InputError": "errors",
         "RunError": "errors",
-        "RunResult": "api.runs",
         "Task": "tasks.task",
         "clipped_gradient_sum": "device.clipping",
         "gradient_reply": "flower.client",
@@ -50,8 +66,10 @@ __getattr__ = exports(
         "make_client_app": "flower.client",
         "plan_offline": "power.offline",
         "privacy_budget": "privacy.accountants",
-        "resume": "api.runs",
-        "run": "api.runs",
         "run_in_process": "flower.engines.in_process",
     },
 )
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

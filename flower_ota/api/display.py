@@ -6,6 +6,7 @@ from html import escape
 from typing import Any
 
 Facts = Iterator[tuple[str, str]]
+_PLAIN = 'class="tex2jax_ignore mathjax_ignore"'  # dollar signs are no mathematics
 _LEFT = 'style="text-align: left; vertical-align: top"'
 
 
@@ -16,30 +17,44 @@ class Shown(ABC):
     def facts(self) -> Facts:
         """Yield labelled lines for a person to read."""
 
-    def _table(self) -> Sequence[Mapping[str, Any]]:
+    def excerpt(self) -> Sequence[Mapping[str, Any]]:
         """Return the rows that a notebook shows below the facts."""
         return []
 
+    @property
+    def caption(self) -> str:
+        """What a reader has to know about the excerpt."""
+        return ""
+
     def __repr__(self) -> str:
-        facts = list(self.facts())
-        width = max(len(label) for label, _ in facts)
-        lines = (f"  {label:{width}}  {text}" for label, text in facts)
-        return "\n".join([type(self).__name__, *lines])
+        lines = [type(self).__name__, *_aligned(list(self.facts()))]
+        if rows := self.excerpt():
+            lines += ["", *_aligned([rows[0], *(row.values() for row in rows)]), self.caption]
+        return "\n".join(lines).rstrip()
 
     def _repr_html_(self) -> str:
         facts = (_cells("th", [label]) + _cells("td", [text]) for label, text in self.facts())
         page = _rows(facts)
-        if rows := self._table():
+        if rows := self.excerpt():
             page += _rows([_cells("th", rows[0]), *(_cells("td", row.values()) for row in rows)])
+            page += f"<p {_PLAIN}>{escape(self.caption)}</p>" * bool(self.caption)
         return page
 
 
 def _rows(rows: Iterable[str]) -> str:
-    # The classes keep a notebook from reading dollar signs as mathematics.
     body = "".join(f"<tr>{row}</tr>" for row in rows)
-    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+    return f"<table {_PLAIN}>{body}</table>"
 
 
 def _cells(tag: str, values: Iterable[Any]) -> str:
-    texts = (f"{value:.4g}" if isinstance(value, float) else str(value) for value in values)
-    return "".join(f"<{tag} {_LEFT}>{escape(text)}</{tag}>" for text in texts)
+    return "".join(f"<{tag} {_LEFT}>{escape(_text(value))}</{tag}>" for value in values)
+
+
+def _aligned(rows: Sequence[Iterable[Any]]) -> list[str]:
+    texts = [list(map(_text, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in texts]
+
+
+def _text(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

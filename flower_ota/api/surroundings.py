@@ -19,7 +19,7 @@ class Caller:
 
     @contextmanager
     def turn(self) -> Iterator[None]:
-        """Give them back for a callback. What it does to them lasts, and the run sees none of it."""
+        """Give them back for a callback. Its changes last, and the run sees none of them."""
         restore_ours = _snapshot()
         self.restore()
         try:

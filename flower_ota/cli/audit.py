@@ -4,9 +4,10 @@ from typing import Annotated, Any
 
 import typer
 
+from flower_ota.api import audits
 from flower_ota.cli import output
-from flower_ota.cli.flags import RUN_ONLY, Json, SettingsFile, gather, with_settings
-from flower_ota.settings import parse_settings
+from flower_ota.cli.flags import Json, SettingsFile, with_settings
+from flower_ota.studies import RUN_ONLY
 
 
 @with_settings(without=RUN_ONLY)
@@ -23,38 +24,11 @@ def audit(
     flags: dict[str, Any],
 ) -> None:
     """Attack these settings as a curious server would. Exits 1 if the claimed ε is violated."""
-    settings = parse_settings(gather(file, flags))
-    from flower_ota.studies.audit.run import TRIALS, audit
-
-    with output.progress("Trial") as update:
-        trials = TRIALS if trials is None else trials
-        found = audit(settings, trials=trials, device=device, on_progress=update)
+    with output.working():
+        result = audits.audit(file, trials=trials, device=device, **flags)
     if json:
-        output.print_json(found)
+        output.print_json(result.summary)
     else:
-        claim = f"ε = {found['epsilon_claimed']:.4g} at δ = {found['delta']:g}"
-        verdict = "no violation found. An audit can refute a claim, but cannot prove it."
-        if found["violated"]:
-            verdict = f"VIOLATED: {'; '.join(found['findings'])}."
-        output.print_rows(
-            [
-                (
-                    "Attack",
-                    f"one {found['unit']} at device {found['device']}, {trials:,} runs on "
-                    "each of two neighbouring data sets",
-                ),
-                (
-                    "Claimed",
-                    claim if found["private"] else f"no guarantee; the ledger reached {claim}",
-                ),
-                ("ε spent", f"{found['epsilon_spent']:.4g} by the ledger, in the worst run"),
-                (
-                    "Lower bound",
-                    f"ε ≥ {found['epsilon_lower_bound']:.3g}, with "
-                    f"{found['confidence']:.0%} confidence",
-                ),
-                ("Verdict", verdict),
-            ]
-        )
-    if found["violated"]:
+        output.print_rows(result.facts())
+    if result.violated:
         raise typer.Exit(1)

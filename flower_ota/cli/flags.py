@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from flower_ota.settings import Settings, flag, read_settings
+from flower_ota.settings import Settings, flag
 from flower_ota.settings.parsing import accepts, choices, clean
 
 SettingsFile = Annotated[
@@ -17,8 +17,8 @@ SettingsFile = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, for scripts.")]
 
 GROUPS = ("Task", "Privacy", "Radio", "Power control", "Learning", "Run")
-RUN_ONLY = ("out", "ledger", "engine", "wait_timeout", "round_timeout")
-"""The settings that mean nothing to a command that starts no single run."""
+ESSENTIAL = ("task", "epsilon", "devices", "blocks", "snr_db")
+"""What a newcomer needs. The help lists these first, apart from their groups."""
 
 
 def with_settings(
@@ -27,6 +27,7 @@ def with_settings(
     """Give a command the settings as flags. It gets those that were used as the dict `flags`."""
     names = [name for name in Settings.model_fields if name not in without]
     names.sort(key=lambda name: GROUPS.index(group_of(name)))
+    names.sort(key=lambda name: (*ESSENTIAL, name).index(name))
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
@@ -41,11 +42,6 @@ def with_settings(
         return wrapper
 
     return decorate
-
-
-def gather(file: Path | None, flags: dict[str, Any]) -> dict[str, Any]:
-    """Return what the user gave: the file's values, overridden by the flags."""
-    return (read_settings(file) if file else {}) | flags
 
 
 def group_of(name: str) -> str:
@@ -65,7 +61,7 @@ def _parameter(name: str, hidden: bool) -> inspect.Parameter:
         f"--{flag(name)}/--no-{flag(name)}" if switch else f"--{flag(name)}",
         help=text,
         metavar=None if switch else "PATH" if accepts(name, Path) else "X",
-        rich_help_panel=group_of(name),
+        rich_help_panel="Start here" if name in ESSENTIAL else group_of(name),
         show_default=False,
         hidden=hidden,
     )

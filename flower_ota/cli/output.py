@@ -1,20 +1,19 @@
 """Printing. Results go to standard output, and all else to standard error."""
 
 import contextlib
-import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from flower_ota.api.progress import err
+from flower_ota.api.surroundings import only_warnings
 from flower_ota.storage.disk import to_json
 
 # Without markup, brackets in a user's text stay text.
 out = Console(markup=False, highlight=False, emoji=False)
-err = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 
 def print_json(value: Any) -> None:
@@ -33,37 +32,11 @@ def print_rows(rows: Iterable[tuple[str, str]]) -> None:
 
 
 @contextlib.contextmanager
-def progress(label: str, quiet: bool = False) -> Iterator[Callable[[int, int], None]]:
-    """Show a progress bar, and yield the function that takes (done, total).
-
-    Where there is no terminal, it prints a line for each tenth, unless `quiet`. Meanwhile
-    Flower's log is cut down to warnings, and what a user's code prints goes to standard error.
-    """
-    columns = TextColumn(label, markup=False), BarColumn(), MofNCompleteColumn()
-    bar = Progress(
-        *columns, TimeRemainingColumn(), console=err, transient=quiet, disable=not err.is_terminal
-    )
-    task, tenths = bar.add_task(label, total=None), 0
-
-    def update(done: int, total: int) -> None:
-        nonlocal tenths
-        bar.update(task, completed=done, total=total)
-        if bar.disable and not quiet and 10 * done // max(total, 1) > tenths:
-            tenths = 10 * done // max(total, 1)
-            err.print(f"{label} {done}/{total}")
-
-    logging.getLogger("flwr").addFilter(_show_warnings)
-    try:
-        with (
-            contextlib.redirect_stdout(sys.stderr),
-            contextlib.nullcontext() if bar.disable else bar,
-        ):
-            yield update
-    finally:
-        logging.getLogger("flwr").removeFilter(_show_warnings)
+def working() -> Iterator[None]:
+    """Show Flower's warnings, and send what a user's code prints to standard error."""
+    with only_warnings(_warn), contextlib.redirect_stdout(sys.stderr):
+        yield
 
 
-def _show_warnings(record: logging.LogRecord) -> bool:
-    if record.levelno >= logging.WARNING:
-        err.print(f"Warning: {record.getMessage()}", style="yellow", soft_wrap=True)
-    return False
+def _warn(text: str) -> None:
+    err.print(f"Warning: {text}", style="yellow", soft_wrap=True)

@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
+from flower_ota.api import reports
 from flower_ota.cli import output
-from flower_ota.errors import InputError
-from flower_ota.storage import disk
 
 
 def report(
@@ -21,13 +20,5 @@ def report(
 ) -> None:
     """Write one self-contained HTML page for a run, or for several side by side."""
     page = out or (folders[0] if len(folders) == 1 else Path()) / "report.html"
-    if page.is_dir():
-        page = page / "report.html"
-    if page.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--out {page}: name a file that ends in .html, or an existing folder.")
-    from flower_ota.studies.report.page import report
-
-    text = report(folders)
-    page.parent.mkdir(parents=True, exist_ok=True)
-    disk.write_text(page, text)
-    output.out.print(f"Wrote {page}", soft_wrap=True)
+    result = reports.report(*folders, out=page)
+    output.out.print(f"Wrote {result.path}", soft_wrap=True)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from flower_ota.api.progress import progress
 from flower_ota.cli import output
 from flower_ota.cli.flags import Json
 
@@ -32,7 +33,7 @@ def reproduce(
 
     made, out = {}, out.expanduser()
     for name, study in choose(names or (), trials, data_dir).items():
-        with output.progress(name) as update:
+        with output.working(), progress(name) as update:
             found = made[name] = make_figure(name, study, out, update)
         if not json:
             text = f"{out / name}.png, .pdf and .csv: {study.x}, {study.trials:,} trials"

@@ -3,15 +3,17 @@
 import gc
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from flower_ota.api.arguments import gather
+from flower_ota.api.runs import train
 from flower_ota.cli import output
-from flower_ota.cli.flags import Json, SettingsFile, gather, with_settings
+from flower_ota.cli.flags import Json, SettingsFile, with_settings
 from flower_ota.settings import Settings, parse_settings
 from flower_ota.settings.declaration import MOVABLE
 
@@ -22,7 +24,7 @@ def run(file: SettingsFile = None, json: Json = False, *, flags: dict[str, Any])
 
     The defaults of the clip and the step depend on the task; docs/settings.md lists them.
     """
-    _train(parse_settings(gather(file, flags)), json, resume=False)
+    _train(parse_settings(gather(file, flags)[0]), json, resume=False)
 
 
 @with_settings(without=["out"], hidden=set(Settings.model_fields) - set(MOVABLE))
@@ -40,24 +42,18 @@ def resume(
 
 def _train(settings: Settings, json: bool, *, resume: bool) -> None:
     with _long_lived():
-        from flower_ota.flower.runner import run
         from flower_ota.storage.folder import check_unused
 
         if settings.out and not resume:
             check_unused(settings.out)  # before the seconds that the next import takes
         import flower_ota.flower.apps  # noqa: F401
 
-    with output.progress("Round") as update, _Interrupt.deferred(settings) as interrupt:
-
-        def on_round(line: Mapping[str, Any]) -> None:
-            update(line["round"], settings.rounds)
-            interrupt.between_rounds()
-
-        summary = run(settings, resume=resume, on_round=on_round)
+    with output.working(), _Interrupt.deferred(settings) as interrupt:
+        result = train(settings, resume=resume, on_round=lambda _: interrupt.between_rounds())
     if json:
-        output.print_json(summary)
+        output.print_json(result.summary)
     else:
-        output.print_rows(_rows(settings, summary))
+        output.print_rows(result.facts())
 
 
 @contextmanager
@@ -105,37 +101,3 @@ class _Interrupt:
         if self._wanted or not self._training:
             raise KeyboardInterrupt
         self._wanted = True
-
-
-def _rows(settings: Settings, summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    from flower_ota.federation.wording import metric_text
-    from flower_ota.tasks.sizes import IMAGE_TASKS
-
-    task = settings.task + f", {settings.model}" * (settings.task in IMAGE_TASKS)
-    scheme = f"{settings.access.upper()}, {settings.power} power"
-    yield "Run", f"{task}: {summary['rounds']} rounds, {settings.devices} devices, {scheme}"
-    if summary["stopped"]:
-        yield "Ended early", f"{summary['stopped']}, after {summary['rounds']} of {settings.rounds}"
-    for name, value in summary["metrics"].items():
-        yield metric_text(name, value, settings.validation)
-    yield "Guarantee", summary["guarantee"]
-    if settings.power != "ideal":
-        spend = f"spend {summary['spent']:.4g} of a budget of {summary['budget']:.4g}"
-        if summary["private"]:
-            yield "ε spent", f"{summary['epsilon_spent']:.4g} at the most exposed device ({spend})"
-        else:
-            yield "ε reached", f"{summary['epsilon_spent']:.4g}, with no cap, so it is no promise"
-        if settings.csi_error:
-            yield "Realised", f"spend {summary['realised_spent']:.4g} at the true gains"
-        if summary["privacy_was_free"]:
-            yield "Privacy free", "yes: full power stayed within the budget"
-        else:
-            held = summary["private"] and summary["received"] and not settings.sigma
-            yield "Privacy free", "no: the budget held the power down" if held else "no"
-        yield "Energy", f"{summary['energy']:.4g} N0 planned, over all devices and blocks"
-    if summary["failures"]:
-        yield "Failures", f"{summary['failures']} replies were missing or unusable"
-    if settings.out:
-        yield "Saved in", str(settings.out)
-    for number, caveat in enumerate(summary["caveats"]):
-        yield "" if number else "Note", caveat

@@ -13,7 +13,6 @@ from flower_ota.federation.arrays import Arrays
 from flower_ota.federation.options import Options
 from flower_ota.flower.client import gradient_reply
 from flower_ota.flower.strategy import FedOTA
-from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings
 from flower_ota.settings.run_config import from_run_config
 from flower_ota.tasks.catalog import Workload, load_task
@@ -27,10 +26,8 @@ def options_of(
     settings: Settings, resume: bool, on_round: OnRound = lambda line: None, **own: Any
 ) -> Options:
     """Return the strategy's options, with the constants that come from the data filled in."""
-    radio = Radio.of(Ridge(settings).calibrated() if settings.from_data else settings, **own)
-    radio.check(settings.rounds, settings.devices)
-    count = settings.devices
-    return Options(radio, count, count, True, resume=resume, on_round=on_round, caution=log.info)
+    settings = Ridge(settings).calibrated() if settings.from_data else settings
+    return Options.for_run(settings, own, resume=resume, on_round=on_round)
 
 
 def train(
@@ -63,7 +60,7 @@ def train(
     )
     summary = strategy.outcome
     if summary["failures"] and not summary["received"]:
-        raise RunError("every device failed in every round. The log above gives their errors.")
+        raise RunError(summary["warning"])
     if not learning_curve:
         summary = summary | {"metrics": evaluate(result.arrays)}
     return summary, {name: array.numpy() for name, array in result.arrays.items()}

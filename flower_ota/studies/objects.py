@@ -12,7 +12,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from flower_ota.plugins import OBJECT
+from flower_ota.plugins import OBJECT, is_reference, load
 from flower_ota.settings.parsing import accepts, clean, setting_name
 
 Own = Mapping[str, Any]
@@ -26,19 +26,18 @@ class Objects:
 
     def clean(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Check each value as `settings.parsing.clean` does, and put names in place of objects."""
-        return clean(
-            {
-                key: self._name(value) if _is_object(setting_name(key), value) else value
-                for key, value in given.items()
-            }
-        )
+        return clean({key: self._named(setting_name(key), value) for key, value in given.items()})
 
     def among(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Return the objects that these clean values name, by setting."""
         named = {name: value for name, value in values.items() if isinstance(value, str)}
         return {name: self.by_name[text] for name, text in named.items() if text in self.by_name}
 
-    def _name(self, thing: Any) -> str:
+    def _named(self, setting: str, thing: Any) -> Any:
+        if accepts(setting, str) and isinstance(thing, str) and thing.startswith("__main__:"):
+            thing = load(thing, setting)  # no other process could import it
+        if not _is_object(setting, thing):
+            return thing
         first = _reference(thing)
         names = itertools.chain([first], (f"{first}_{count}" for count in itertools.count(2)))
         return next(name for name in names if self.by_name.setdefault(name, thing) is thing)
@@ -60,7 +59,8 @@ def _reference(thing: Any) -> str:
     named = thing.func if isinstance(thing, functools.partial) else thing
     name = str(getattr(named, "__name__", type(named).__name__))
     module = str(getattr(thing, "__module__", ""))
-    if module != "__main__" and getattr(sys.modules.get(module), name, None) is thing:
+    found = module != "__main__" and getattr(sys.modules.get(module), name, None) is thing
+    if found and is_reference(f"{module}:{name}"):
         return f"{module}:{name}"
     word = re.sub(r"\W+", "_", name).strip("_")
     return f"{OBJECT}:{word or 'object'}"

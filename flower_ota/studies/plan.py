@@ -1,6 +1,6 @@
 """What a run's power control will do, found from channel draws alone: no training, no torch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,14 @@ from flower_ota.round.metrics import swamping
 from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings
 from flower_ota.settings.declaration import MAX_TRIALS
+from flower_ota.studies.objects import Own, radio_parts
 from flower_ota.studies.trials import batch_size, batched_server
 from flower_ota.tasks.ridge import Ridge
 from flower_ota.tasks.sizes import task_size
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _TYPICAL_GRADIENT = 0.1  # of the clip
-_MAX_SAMPLES = 100_000_000
+_MOST = {"trials": MAX_TRIALS, "samples": 10**8, "parameters": 10**12}
 
 
 def plan(
@@ -29,6 +30,7 @@ def plan(
     trials: int | None = None,
     samples: int | None = None,
     parameters: int | None = None,
+    own: Own | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """Run the real power control and ledger over many channel draws.
@@ -39,78 +41,83 @@ def plan(
     """
     if trials is None:  # the adaptive policy's work grows with the square of the rounds
         trials = int(np.clip(2e8 / (settings.rounds**2 * settings.devices), 3, 1000))
-    for name, value, most in (
-        ("trials", trials, MAX_TRIALS),
-        ("samples", samples, _MAX_SAMPLES),
-        ("parameters", parameters, 10**12),
-    ):
-        if value is not None and not 1 <= value <= most:
-            raise InputError(f"{name} must be from 1 to {most:,}, not {value:,}.")
-    if settings.from_data:
-        settings = Ridge(settings).calibrated()
-    sizes, dimension = task_size(settings, samples, parameters)
+    for name, value in {"trials": trials, "samples": samples, "parameters": parameters}.items():
+        if value is not None and not 1 <= value <= _MOST[name]:
+            raise InputError(f"{name} must be from 1 to {_MOST[name]:,}, not {value:,}.")
+    settings = Ridge(settings).calibrated() if settings.from_data else settings
+    sizes, dimension = _size(settings, (own or {}).get("task"), samples, parameters)
     sizes = np.ones_like(sizes) if settings.unit == "device" else sizes
-    radio, seeds = Radio.of(settings), np.random.default_rng(settings.seed or 0)
+    radio, seeds = Radio.of(settings, **radio_parts(own)), np.random.default_rng(settings.seed or 0)
+    rounds, size, batches = settings.rounds, min(batch_size(settings), 1000), []
 
-    def server(shape: tuple[int, ...]) -> EdgeServer:
+    def server(*shape: int) -> EdgeServer:
         randomness = Randomness(int(seeds.integers(2**63)), shape=shape)
-        return batched_server(
-            radio, randomness, sizes=sizes, dimension=dimension, rounds=settings.rounds
-        )
+        return batched_server(radio, randomness, sizes=sizes, dimension=dimension, rounds=rounds)
 
-    ratio, by_privacy = swamping(server(()), np.ones(len(sizes), bool))
-    estimated = settings.gradient_bound in ("pilot", "paper")
-    schedules, full_spends, least_spends, energies = [], [], [], []
-    size = min(batch_size(settings), 1000)
+    ratio, by_privacy = swamping(server(), np.ones(len(sizes), bool))
     for start in range(0, trials, size):
-        edge, rows, energy = server((min(size, trials - start),)), [], 0.0
-        first, least = edge.bounds, 0.0
-        for index in range(settings.rounds):
-            if estimated and index:
-                edge.bounds = _TYPICAL_GRADIENT * first
-            made = edge.plan(index)
-            least += made.full_spend * (edge.bounds / first) ** 2
-            outcome = edge.control.outcome(made)
-            fraction = (outcome.power / edge.link.power).max(axis=-1)
-            rows.append([made.charged.max(axis=-1), outcome.noise_std, fraction])
-            energy += outcome.power.sum(axis=-1)
-            on_progress(
-                start * settings.rounds + (index + 1) * len(fraction), trials * settings.rounds
-            )
-        schedules.append(rows)
-        full_spends.append(edge.totals["full_spend"])
-        least_spends.append(least)
-        energies.append(energy)
-
-    full_spend, budget = np.concatenate(full_spends), edge.ledger.budget * settings.budget_share
-    ideal, delta = settings.power == "ideal", settings.delta
-
-    def free(spends: np.ndarray) -> float:
-        """Artificial noise is a cost, and without a budget there is no privacy to be free."""
-        if settings.sigma or settings.epsilon == np.inf:
-            return 0.0
-        return float(((spends < budget).all(axis=-1) & spends.any(axis=-1)).mean())
-
+        edge, rows, least = server(count := min(size, trials - start)), [], np.zeros(())
+        for row, least_spend in _rounds(edge, settings):
+            rows.append(row)
+            least = least + least_spend
+            on_progress(start * rounds + len(rows) * count, trials * rounds)
+        batches.append((np.moveaxis(np.array(rows), -1, 0), edge.totals["full_spend"], least))
+    schedule, full_spend, least_spend = map(np.concatenate, zip(*batches, strict=True))
+    budget = edge.ledger.budget * settings.budget_share
     return {
         "guarantee": wording.guarantee(settings),
-        "rounds": settings.rounds,
+        "rounds": rounds,
         "trials": trials,
         "parameters": dimension,
         "budget": float(budget.max()),
         "gradient_bound": float(edge.bounds.max()),
-        "free_probability": free(full_spend),
-        "free_probability_at_most": free(np.concatenate(least_spends)),
+        "free_probability": _free(settings, full_spend, budget),
+        "free_probability_at_most": _free(settings, least_spend, budget),
         "free_from_epsilon": _quantiles(
             full_spend.max(axis=-1) / settings.budget_share,
-            lambda spend: epsilon_of(spend, delta, settings.accountant),
+            lambda spend: epsilon_of(spend, settings.delta, settings.accountant),
         ),
         "free_below_snr_db": _free_snr(settings, full_spend, budget),
-        "energy": None if ideal else float(np.concatenate(energies).mean()),
+        "energy": None if settings.power == "ideal" else float(schedule[..., -1].sum() / trials),
         "warning": wording.swamped(settings, ratio, dimension, by_privacy) if ratio > 1 else None,
-        "schedule": [
-            _round(index + 1, *row) for index, row in enumerate(np.concatenate(schedules, axis=-1))
-        ],
+        "schedule": [_round(t + 1, *schedule[:, t, :-1].T) for t in range(rounds)],
     }
+
+
+def _size(
+    settings: Settings, task: Any, samples: int | None, parameters: int | None
+) -> tuple[np.ndarray, int]:
+    """Return each device's number of samples, and d. A task that is given is measured."""
+    if task is None or (samples and parameters):
+        return task_size(settings, samples, parameters)
+    from flower_ota.tasks.catalog import load_task
+
+    workload = load_task(settings, task)
+    trained = (p.numel() for p in workload.initial_model(0).parameters() if p.requires_grad)
+    if samples:
+        return task_size(settings, samples, sum(trained))
+    held: Iterator[Any] = map(workload.device_data, range(settings.devices))
+    return np.array([len(data) for data in held]), parameters or sum(trained)
+
+
+def _rounds(edge: EdgeServer, settings: Settings) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+    """Yield each round's spend, noise, power and energy, and its full spend were G the clip."""
+    first = edge.bounds
+    for index in range(settings.rounds):
+        if index and settings.gradient_bound in ("pilot", "paper"):
+            edge.bounds = _TYPICAL_GRADIENT * first
+        made = edge.plan(index)
+        outcome = edge.control.outcome(made)
+        fraction = (outcome.power / edge.link.power).max(axis=-1)
+        row = [made.charged.max(axis=-1), outcome.noise_std, fraction, outcome.power.sum(axis=-1)]
+        yield row, made.full_spend * (edge.bounds / first) ** 2
+
+
+def _free(settings: Settings, spends: np.ndarray, budget: np.ndarray) -> float:
+    """Artificial noise is a cost, and without a budget there is no privacy to be free."""
+    if settings.sigma or settings.epsilon == np.inf:
+        return 0.0
+    return float(((spends < budget).all(axis=-1) & spends.any(axis=-1)).mean())
 
 
 def _quantiles(values: np.ndarray, convert: Callable[[float], float]) -> dict[str, float]:

@@ -4,6 +4,7 @@ The line shows the access (NOMA solid with filled markers, OMA dashed with open 
 the power policy, so colour is never needed to tell two curves apart.
 """
 
+import io
 import itertools
 import math
 from collections.abc import Mapping, Sequence
@@ -33,6 +34,7 @@ _LABELS = {
     "train_loss": "Training loss",
     "test_loss": "Test loss",
     "test_error": "Test error (fraction)",
+    "test_accuracy": "Test accuracy (fraction)",
     "epsilon_spent": "ε spent",
     "energy": "Transmit energy (N0)",
     "privacy_was_free": "Privacy was free (fraction of trials)",
@@ -79,6 +81,23 @@ _STYLE = {
 }
 
 
+class Plot(Figure):
+    """A figure that a notebook displays, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def styled(rows: Sequence[Row], x: str, **options: Any) -> Figure:
+    """Return the figure that `write_plots` saves. pyplot and the rcParams are left alone."""
+    with matplotlib.style.context(["default", _STYLE]):
+        figure = draw(rows, x, **options)
+        figure.draw_without_rendering()  # ticks take their style when they are first drawn
+    return figure
+
+
 def write_plots(stem: Path, rows: Sequence[Row], x: str, **options: Any) -> None:
     """Write `stem`.png and `stem`.pdf, whatever the user's matplotlibrc says. See `draw`."""
     with matplotlib.style.context(["default", _STYLE]):
@@ -113,7 +132,7 @@ def draw(
     accesses = len({curve[0] for curve in styles})
     legend_columns = min(fit, 2 if accesses > 1 else 3)
     height = 3.0 * lines + 0.17 * math.ceil(len(names) / legend_columns) + 0.1
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Plot(figsize=(width, height), layout="constrained")
     for place, (metric, panel) in enumerate(panels.items()):
         shared = figure.axes[0] if share_y and place else None
         axes = figure.add_subplot(lines, columns, place + 1, sharey=shared)

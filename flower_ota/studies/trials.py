@@ -1,7 +1,10 @@
 """Many trials of one set of settings. Trial i is the run with seed `seeds[i]`."""
 
+import copy
+import inspect
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,11 +14,44 @@ from flower_ota.randomness import Randomness, SeededTrials
 from flower_ota.round.control import terms_of
 from flower_ota.round.edge import EdgeServer
 from flower_ota.round.parts import Radio
-from flower_ota.settings import Settings
+from flower_ota.settings import Method, Settings
+from flower_ota.studies.objects import Own, radio_parts
 from flower_ota.tasks.ridge import DIMENSION, Ridge
+
+if TYPE_CHECKING:
+    from flower_ota.tasks.catalog import Workload
+
+Batch = dict[str, np.ndarray]
+"""Each metric's values, one for each trial."""
 
 _BATCH_GAINS = 4_000_000
 _BATCH_TRIALS = 1000
+_DEALING = ("unit", *(name for name in Settings.model_fields if name not in Method.model_fields))
+"""The settings on which the workload of a given Task may depend."""
+
+
+class Tasks:
+    """Loads tasks, and keeps the latest that was given as an object, so its data is read once."""
+
+    def __init__(self) -> None:
+        self._given: Any = None
+        self._made: Any = None
+        self._latest: tuple[object, Workload] | None = None
+
+    def load(self, settings: Settings, task: Any = None) -> "Workload":
+        """Return the workload of `task`, or else of the task that `settings` names."""
+        from flower_ota.tasks.catalog import load_task
+
+        if task is None:
+            return load_task(settings)
+        if task is not self._given:
+            self._given, self._made, self._latest = task, task, None
+        reads_settings = callable(task) and bool(inspect.signature(task).parameters)
+        key = settings if reads_settings else [getattr(settings, name) for name in _DEALING]
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, load_task(settings, self._made)
+            self._made = task if reads_settings else self._latest[1].task
+        return self._latest[1]
 
 
 def batched_server(
@@ -37,19 +73,24 @@ def is_batched(settings: Settings) -> bool:
     return settings.task == "ridge" and settings.unit == "sample" and not settings.train_loss
 
 
-def run_trials(settings: Settings, seeds: Sequence[int]) -> dict[str, np.ndarray]:
+def run_trials(
+    settings: Settings,
+    seeds: Sequence[int],
+    own: Own | None = None,
+    tasks: Tasks | None = None,
+) -> Batch:
     """Return the final metrics, `spent`, `epsilon_spent`, `energy` and `privacy_was_free`.
 
-    Each has one value per seed. The energy of the ideal channel is NaN.
+    The energy of the ideal channel is NaN. `tasks` keeps a task in `own` from call to call.
     """
     if is_batched(settings):
         size = min(batch_size(settings), _BATCH_TRIALS)
         parts = [
-            _ridge_batch(settings, tuple(seeds[start : start + size]))
+            _ridge_batch(settings, tuple(seeds[start : start + size]), _fresh_parts(own))
             for start in range(0, len(seeds), size)
         ]
     else:
-        parts = [_single(settings, seed) for seed in seeds]
+        parts = [_single(settings, seed, own or {}, tasks or Tasks()) for seed in seeds]
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
@@ -59,11 +100,19 @@ def common_draws(seeds: tuple[int, ...]) -> SeededTrials:
     return SeededTrials(seeds)
 
 
-def _ridge_batch(settings: Settings, seeds: tuple[int, ...]) -> dict[str, np.ndarray]:
+def _fresh_parts(own: Own | None) -> dict[str, Any]:
+    """Copy the user's parts, so that what one keeps from a batch cannot reach the next."""
+    try:
+        return copy.deepcopy(radio_parts(own))
+    except Exception:  # it holds an open file or the like
+        return radio_parts(own)
+
+
+def _ridge_batch(settings: Settings, seeds: tuple[int, ...], parts: Own) -> Batch:
     problem = Ridge(settings)
     settings = problem.calibrated()
     edge = batched_server(
-        Radio.of(settings),
+        Radio.of(settings, **parts),
         common_draws(seeds),
         sizes=problem.sizes,
         dimension=DIMENSION,
@@ -90,10 +139,12 @@ def _ridge_batch(settings: Settings, seeds: tuple[int, ...]) -> dict[str, np.nda
     }
 
 
-def _single(settings: Settings, seed: int) -> dict[str, np.ndarray]:
+def _single(settings: Settings, seed: int, own: Own, tasks: Tasks) -> Batch:
     from flower_ota.flower.runner import run
 
     alone = {"seed": seed, "out": None, "ledger": None, "engine": "in-process"}
-    summary = run(settings.model_copy(update=alone), learning_curve=False)
+    settings = settings.model_copy(update=alone)
+    workload = tasks.load(settings, own.get("task"))
+    summary = run(settings, own=_fresh_parts(own), workload=workload, learning_curve=False)
     totals = {key: summary[key] for key in ("spent", "epsilon_spent", "energy", "privacy_was_free")}
     return {key: np.array([value], float) for key, value in (summary["metrics"] | totals).items()}

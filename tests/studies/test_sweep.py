@@ -157,11 +157,11 @@ def test_an_interrupted_sweep_goes_on_within_a_point(cli, monkeypatch, options, 
     command, calls = (*SMALL, "--devices", 2, "--vary", "epsilon=1,5", *options), []
     cli_json(cli, *command, "--out", "whole")
 
-    def interrupted_once(settings, seeds):
+    def interrupted_once(settings, seeds, *rest):
         calls.append(seeds)
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return run_trials(settings, seeds)
+        return run_trials(settings, seeds, *rest)
 
     monkeypatch.setattr(sweeping, "run_trials", interrupted_once)
     status, _, err = cli(*command)

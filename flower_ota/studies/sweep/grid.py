@@ -3,8 +3,8 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -13,17 +13,22 @@ from typing import Any
 import numpy as np
 
 from flower_ota.errors import InputError
+from flower_ota.plugins import is_reference
 from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings, flag, parse_settings
 from flower_ota.settings.declaration import MAX_TRIALS
-from flower_ota.settings.parsing import accepts, clean, setting_name
+from flower_ota.settings.parsing import accepts, setting_name
+from flower_ota.studies import RUN_ONLY
+from flower_ota.studies.objects import Objects, Own, radio_parts
 from flower_ota.studies.table import Value
+from flower_ota.studies.trials import Tasks
 from flower_ota.tasks.ridge import Ridge
 from flower_ota.tasks.sizes import IMAGE_TASKS
 from flower_ota.tasks.split import split
 
 MAX_POINTS = 10_000
-_UNUSED = ("out", "ledger", "engine", "wait_timeout", "round_timeout")
+Vary = Mapping[str, Iterable[Any] | str] | Sequence[str] | str
+"""Each setting's values, as a list or as `--vary` writes them, or else `NAME=VALUES` texts."""
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d{1,2})?"
 _RANGE = re.compile(rf"({_NUMBER})\.\.({_NUMBER})(?::({_NUMBER})|:log(\d{{1,9}}))?", re.IGNORECASE)
 _ITEM = re.compile(r'\s*("[^"]*"|\[[^\]]*\]|[^,]*?)\s*(?:,|\Z)')
@@ -31,10 +36,17 @@ _ITEM = re.compile(r'\s*("[^"]*"|\[[^\]]*\]|[^,]*?)\s*(?:,|\Z)')
 
 @dataclass(frozen=True)
 class Point:
-    """One place in the grid: its varied values as the table shows them, and its settings."""
+    """One place in the grid: its varied values as the table shows them, settings and objects."""
 
     labels: dict[str, Value]
     settings: Settings
+    own: Own
+
+    @property
+    def references(self) -> dict[str, str]:
+        """The settings that name a task or a part of the user's own."""
+        texts = {name: value for name, value in self.settings if isinstance(value, str)}
+        return {name: text for name, text in texts.items() if is_reference(text)}
 
 
 @dataclass(frozen=True)
@@ -44,6 +56,12 @@ class Grid:
     varied: dict[str, list[Value]]
     points: list[Point]
     trials: int
+    tasks: Tasks = field(default_factory=Tasks, repr=False)
+
+    def seeds(self, point: int) -> range:
+        """Return the seeds of a point's trials."""
+        first = self.points[point].settings.seed or 0
+        return range(first, first + self.trials)
 
     @property
     def columns(self) -> list[str]:
@@ -57,35 +75,51 @@ def check_trials(trials: int) -> None:
         raise InputError(f"trials must be from 1 to {MAX_TRIALS:,}, not {trials:,}.")
 
 
-def make_grid(given: Mapping[str, Any], vary: Sequence[str], trials: int) -> Grid:
-    """Build and check a grid. A varied setting overrides its value in `given`."""
+def make_grid(
+    given: Mapping[str, Any], vary: Vary, trials: int, objects: Objects | None = None
+) -> Grid:
+    """Build and check a grid. A varied setting overrides its value in `given`.
+
+    `objects` holds those that are already named in `given`.
+    """
     check_trials(trials)
-    base = clean(given)
+    objects = objects or Objects()
+    base = objects.clean(given)
     if base.get("ledger"):
         raise InputError("a sweep is an experiment, and cannot draw on a ledger. Leave it out.")
-    base = {name: value for name, value in base.items() if name not in _UNUSED}
-    axes: dict[str, dict[Value, Any]] = {}
-    for text in vary:
-        name, values = parse_vary(text)
-        if name in axes:
-            raise InputError(f"{flag(name)} is varied twice. List its values in one --vary.")
-        axes[name] = values
-    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        raise InputError(
-            f"the grid has {count:,} points, but may have at most {MAX_POINTS:,}. Vary less."
-        )
-    points, check = [], _Checker()
+    base = {name: value for name, value in base.items() if name not in RUN_ONLY}
+    axes = _axes(vary, objects)
+    grid = Grid({flag(name): list(values) for name, values in axes.items()}, [], trials)
+    check = _Checker(grid)
     for chosen in itertools.product(*axes.values()):
         labels = dict(zip(map(flag, axes), chosen, strict=True))
         here = base | {name: axes[name][labels[flag(name)]] for name in axes}
         try:
             settings = parse_settings(here | {"seed": here.get("seed") or 0})
-            check(settings, trials)
+            check(settings, own := objects.among(here))
         except InputError as error:
             where = ", ".join(f"{name} = {label}" for name, label in labels.items())
-            raise InputError(f"at {where}: {error}" if where else str(error)) from None
-        points.append(Point(labels, settings))
-    return Grid({flag(name): list(values) for name, values in axes.items()}, points, trials)
+            raise InputError(f"at {where}: {error}" if where else str(error)) from error.__cause__
+        grid.points.append(Point(labels, settings, own))
+    return grid
+
+
+def _axes(vary: Vary, objects: Objects) -> dict[str, dict[Value, Any]]:
+    if isinstance(vary, Mapping) and all(isinstance(key, str) for key in vary):
+        found = [_axis(key, values, objects) for key, values in vary.items()]
+    elif isinstance(vary, Sequence) and all(isinstance(text, str) for text in vary):
+        found = [parse_vary(text) for text in ([vary] if isinstance(vary, str) else vary)]
+    else:
+        raise InputError("vary has to map settings to values, as in {'epsilon': [1, 5, 20]}.")
+    axes: dict[str, dict[Value, Any]] = {}
+    for name, values in found:
+        if axes.setdefault(name, values) is not values:
+            raise InputError(f"{flag(name)} is varied twice. List its values in one --vary.")
+    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise InputError(
+            f"the grid has {count:,} points, but may have at most {MAX_POINTS:,}. Vary less."
+        )
+    return axes
 
 
 def parse_vary(text: str) -> tuple[str, dict[Value, Any]]:
@@ -99,20 +133,38 @@ def parse_vary(text: str) -> tuple[str, dict[Value, Any]]:
     key, _, listed = text.partition("=")
     if not listed.strip():
         raise InputError(f"--vary {text}: expected NAME=VALUES, such as epsilon=1,5,20.")
+    return _axis(key, listed, Objects())
+
+
+def _axis(key: str, listed: Any, objects: Objects) -> tuple[str, dict[Value, Any]]:
     name = setting_name(key)
-    if name in _UNUSED:
+    if name in RUN_ONLY:
         raise InputError(f"{flag(name)} has no effect on a sweep's trials. Vary another setting.")
     values: dict[Value, Any] = {}
-    for item in _ITEM.findall(listed.strip())[:-1]:
-        if not item.strip('"'):
-            raise InputError(f"--vary {text}: a value is empty. Remove the extra comma.")
-        for written in _expand(name, item):
-            value = clean({name: written})[name]
-            label = _label(value, written)
-            if label in values:
-                raise InputError(f"--vary {flag(name)} has {label} twice. Give each value once.")
-            values[label] = value
+    for written in itertools.islice(_items(name, listed), MAX_POINTS + 1):
+        value = objects.clean({name: written})[name]
+        label = _label(value, written)
+        if label in values:
+            raise InputError(f"--vary {flag(name)} has {label} twice. Give each value once.")
+        values[label] = value
+    if not values:
+        raise InputError(f"vary: {flag(name)} has no values. Give at least one.")
     return name, values
+
+
+def _items(name: str, listed: Any) -> Iterator[Any]:
+    """Yield the values in a list, or in a text of values and ranges."""
+    if isinstance(listed, str):
+        for item in _ITEM.findall(listed.strip())[:-1]:
+            if not item.strip('"'):
+                raise InputError(
+                    f"--vary {flag(name)}={listed}: a value is empty. Remove the extra comma."
+                )
+            yield from _expand(name, item)
+    elif np.iterable(listed) and not isinstance(listed, Mapping | bytes):
+        yield from (item.tolist() if hasattr(item, "tolist") else item for item in listed)
+    else:
+        raise InputError(f"vary: {flag(name)} needs a list of values, not {listed!r:.80}.")
 
 
 def _expand(name: str, item: str) -> Iterator[str]:
@@ -138,11 +190,11 @@ def _expand(name: str, item: str) -> Iterator[str]:
         yield from (f"{start + place * step:f}" for place in range(count))
 
 
-def _label(value: Any, written: str = "") -> Value:
+def _label(value: Any, written: Any = "") -> Value:
     if isinstance(value, tuple):
         return f"[{', '.join(str(_label(item)) for item in value)}]"
     if isinstance(value, Path):
-        return written.encode(errors="backslashreplace").decode()
+        return str(written).encode(errors="backslashreplace").decode()
     if value is None or isinstance(value, bool):
         return str(value).lower()
     return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -151,22 +203,20 @@ def _label(value: Any, written: str = "") -> Value:
 class _Checker:
     """Finds what would stop a point's trials: its files, its own parts and its partition."""
 
-    def __init__(self) -> None:
-        self._labels = cache(self._load_labels)
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._labels = grid, cache(self._load_labels)
 
-    def __call__(self, settings: Settings, trials: int) -> None:
-        if (settings.seed or 0) + trials > 2**63:
+    def __call__(self, settings: Settings, own: Own) -> None:
+        if (settings.seed or 0) + self._grid.trials > 2**63:
             raise InputError("seed + trials must be at most 2^63. Lower the seed.")
-        Radio.of(settings).check(settings.rounds, settings.devices)
+        Radio.of(settings, **radio_parts(own)).check(settings.rounds, settings.devices)
         if settings.task == "ridge":
             Ridge(settings)
         elif settings.task in IMAGE_TASKS:
             labels = self._labels(settings.task, settings.data_dir)
             split(labels[: len(labels) - settings.validation * max(len(labels) // 6, 1)], settings)
         else:
-            from flower_ota.tasks.catalog import load_task
-
-            load_task(settings)
+            self._grid.tasks.load(settings, own.get("task"))
 
     @staticmethod
     def _load_labels(task: str, data_dir: Path | None) -> np.ndarray:

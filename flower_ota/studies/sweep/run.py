@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,15 @@ import numpy as np
 
 from flower_ota.settings import Settings
 from flower_ota.studies.plots import write_plots
-from flower_ota.studies.sweep.grid import Grid
-from flower_ota.studies.sweep.store import Store
+from flower_ota.studies.sweep.grid import Grid, Point
+from flower_ota.studies.sweep.store import FolderStore, Store
 from flower_ota.studies.table import Row, estimate, write_table
-from flower_ota.studies.trials import batch_size, is_batched, run_trials
+from flower_ota.studies.trials import Batch, batch_size, is_batched, run_trials
 
+Work = tuple[int, range]
+"""A batch to run: its point's place in the grid, and its seeds."""
+Finished = Generator[tuple[Work, Batch], None, None]
+Executor = Callable[[Grid, Sequence[Work]], Finished]
 NOTE = (
     "A sweep is a seeded experiment. Each ε describes one run: the many runs on the same data, "
     "and these results, are not covered by one ε."
@@ -23,31 +28,48 @@ _BATCH_ROUNDS = 30_000
 """The most trials × rounds in a batch, so that an interruption loses only seconds."""
 
 
+def in_turn(grid: Grid, work: Sequence[Work]) -> Finished:
+    """Run batches one after another, in this process."""
+    for number, seeds in work:
+        point = grid.points[number]
+        yield (number, seeds), run_trials(point.settings, seeds, point.own, grid.tasks)
+
+
 def sweep(
-    grid: Grid, out: Path, on_progress: Callable[[int, int], None] = lambda done, total: None
+    grid: Grid,
+    out: Path | None = None,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
+    execute: Executor = in_turn,
 ) -> dict[str, Any]:
-    """Run the trials that `out` does not hold yet, and write sweep.csv, .png and .pdf there."""
-    store, total = Store(out, grid), len(grid.points) * grid.trials
+    """Run the trials that `out` does not hold yet, and write sweep.csv, .png and .pdf there.
+
+    `execute` may return the batches in any order. They are the same whoever runs them.
+    """
+    store, total = FolderStore(out, grid) if out else Store(), len(grid.points) * grid.trials
     x, *extra = grid.columns or [""]
-    done = reused = 0
-    with store.locked():
-        on_progress(0, total)
-        for point, seeds in _work(grid):
-            if store.load(point, seeds) is None:
-                store.save(point, seeds, run_trials(grid.points[point].settings, seeds))
-            else:
-                reused += len(seeds)
-            done += len(seeds)
-            on_progress(done, total)
-        rows = [row for point in range(len(grid.points)) for row in _rows(grid, store, point)]
-        write_table(out / "sweep.csv", rows, extra)
-        write_plots(out / "sweep", rows, x, extra_columns=extra)
+    with store.opened():
+        work = [(at, gap) for at, seeds in _work(grid) for gap in store.missing(at, seeds)]
+        done = reused = total - sum(len(seeds) for _, seeds in work)
+        on_progress(done, total)
+        with closing((execute if work else in_turn)(grid, work)) as finished:
+            for (point, seeds), batch in finished:
+                store.add(point, seeds, batch)
+                done += len(seeds)
+                on_progress(done, total)
+        rows = [
+            row
+            for at, point in enumerate(grid.points)
+            for row in _rows(grid, point, store.metrics(at))
+        ]
+        if out:
+            write_table(out / "sweep.csv", rows, extra)
+            write_plots(out / "sweep", rows, x, extra_columns=extra)
     return {
         "x": x or None,
         "points": len(grid.points),
         "trials": grid.trials,
         "reused_trials": reused,
-        "files": [str(out / f"sweep.{kind}") for kind in ("csv", "png", "pdf")],
+        "files": [str(out / f"sweep.{kind}") for kind in ("csv", "png", "pdf")] if out else [],
         "note": NOTE,
         "rows": [row.record(extra) for row in rows],
     }
@@ -66,7 +88,7 @@ def _batch(settings: Settings) -> int:
     return max(min(batch_size(settings), _BATCH_ROUNDS // settings.rounds, 1000), 1)
 
 
-def _work(grid: Grid) -> Iterator[tuple[int, range]]:
+def _work(grid: Grid) -> Iterator[Work]:
     """Order the batches so that batched points share their draws, and others keep their data."""
 
     def group(point: int) -> tuple[int, int]:
@@ -79,14 +101,12 @@ def _work(grid: Grid) -> Iterator[tuple[int, range]]:
             yield from ((point, seeds) for point in points)
 
 
-def _rows(grid: Grid, store: Store, point: int) -> Iterator[Row]:
-    labels, settings = grid.points[point].labels, grid.points[point].settings
-    x, *extra = [labels[name] for name in grid.columns] or [""]
-    parts = [store.load(point, seeds) or {} for seeds in batches(settings, grid.trials)]
-    for metric in dict.fromkeys(name for part in parts for name in part):
+def _rows(grid: Grid, point: Point, trials: Batch) -> Iterator[Row]:
+    settings = point.settings
+    x, *extra = [point.labels[name] for name in grid.columns] or [""]
+    for metric, values in trials.items():
         if metric == "spent" or (metric == "energy" and settings.power == "ideal"):
             continue
-        values = np.concatenate([part.get(metric, [math.nan]) for part in parts])
         capped = metric == "epsilon_spent" and settings.private
         found = estimate(metric, values, float(np.max(settings.epsilon)) if capped else math.inf)
         yield Row(x, settings.access, settings.power, metric, *found, tuple(extra))

@@ -1,55 +1,81 @@
-"""A sweep's folder: what the sweep is, and the trials that are finished."""
+"""The finished trials of a sweep, and the folder that keeps them."""
 
-import hashlib
+import itertools
 import json
 import math
-import sys
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from flower_ota.errors import InputError
-from flower_ota.settings.files import plain
 from flower_ota.storage.disk import check_format, lock, to_json, write_text, writing
 from flower_ota.studies.sweep.grid import Grid
+from flower_ota.studies.sweep.manifest import FORMAT, VERSION, describe, difference
+from flower_ota.studies.trials import Batch
 
-FORMAT, VERSION = "flower-ota sweep", 1
 MANIFEST, LOCK = "sweep.json", ".lock"
 
 
 class Store:
-    """Keeps batches of trials, each in a file that is written whole or not at all."""
+    """Holds batches of trials in memory. They may begin and end at any seed."""
 
-    def __init__(self, folder: Path, grid: Grid) -> None:
-        self._folder, self._manifest = folder, _describe(grid)
+    def __init__(self) -> None:
+        self._batches: dict[int, list[tuple[range, Batch]]] = defaultdict(list)
+        self._done: dict[int, set[int]] = defaultdict(set)
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Take the folder, if it is empty or holds this same sweep."""
+    def opened(self) -> Iterator[None]:
+        """Make the store ready for the length of the block."""
+        yield
+
+    def add(self, point: int, seeds: range, batch: Batch) -> None:
+        """Keep a batch of trials that were missing."""
+        self._batches[point].append((seeds, batch))
+        self._done[point].update(seeds)
+
+    def missing(self, point: int, seeds: range) -> Iterator[range]:
+        """Yield the stretches of these seeds that have no trial yet."""
+        for done, group in itertools.groupby(seeds, self._done[point].__contains__):
+            if not done:
+                stretch = list(group)
+                yield range(stretch[0], stretch[-1] + 1)
+
+    def metrics(self, point: int) -> Batch:
+        """Return a point's trials in the order of their seeds, with NaN for a missing metric."""
+        parts = sorted(self._batches[point], key=lambda part: part[0].start)
+        return {
+            name: np.concatenate([batch.get(name, [math.nan] * len(at)) for at, batch in parts])
+            for name in dict.fromkeys(name for _, batch in parts for name in batch)
+        }
+
+
+class FolderStore(Store):
+    """Also keeps each batch in a file, which is written whole or not at all."""
+
+    def __init__(self, folder: Path, grid: Grid) -> None:
+        super().__init__()
+        self._folder, self._grid, self._manifest = folder, grid, describe(grid)
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Take the folder, if it is empty or holds this same sweep, and read its trials."""
         self._check()  # first without the lock, whose file must not land among others' files
         held = lock(self._folder / LOCK, self._folder)
         try:
             self._check()
+            for path in sorted(self._folder.glob("trials/*.json")):
+                self._read(path)
             yield
         finally:
             held.release()
 
-    def load(self, point: int, seeds: range) -> dict[str, np.ndarray] | None:
-        """Return a batch's metrics, or None if it is missing or damaged and has to be run."""
-        try:
-            stored = json.loads(self._path(point, seeds).read_bytes())
-            batch = {name: np.array(values, float) for name, values in stored.items()}
-        except (FileNotFoundError, ValueError, TypeError, AttributeError):
-            return None
-        return batch if {values.shape for values in batch.values()} == {(len(seeds),)} else None
-
-    def save(self, point: int, seeds: range, batch: dict[str, np.ndarray]) -> None:
+    def add(self, point: int, seeds: range, batch: Batch) -> None:
         """Keep a batch. Only the first claims the folder, so a false start leaves it free."""
-        path = self._path(point, seeds)
+        path = self._folder / "trials" / f"{point}-{seeds[0]}-{seeds[-1]}.json"
         if not (self._folder / MANIFEST).exists():
             write_text(self._folder / MANIFEST, to_json(self._manifest, indent=2))
         with writing(path.parent):
@@ -59,9 +85,25 @@ class Store:
             for name, values in batch.items()
         }
         write_text(path, json.dumps(stored))
+        super().add(point, seeds, batch)
 
-    def _path(self, point: int, seeds: range) -> Path:
-        return self._folder / "trials" / f"{point}-{seeds[0]}-{seeds[-1]}.json"
+    def _read(self, path: Path) -> None:
+        """Take a file's trials, unless it is damaged, is not of this grid, or repeats some."""
+        if not (name := re.fullmatch(r"(\d+)-(\d+)-(\d+)", path.stem)):
+            return
+        point, seeds = int(name[1]), range(int(name[2]), int(name[3]) + 1)
+        if not (seeds and point < len(self._grid.points)):
+            return
+        wanted = self._grid.seeds(point)
+        if seeds[0] not in wanted or seeds[-1] not in wanted or self._done[point] & set(seeds):
+            return
+        try:
+            stored = json.loads(path.read_bytes())
+            batch = {name: np.array(values, float) for name, values in stored.items()}
+        except (ValueError, TypeError, AttributeError):
+            return
+        if {values.shape for values in batch.values()} == {(len(seeds),)}:
+            super().add(point, seeds, batch)
 
     def _check(self) -> None:
         folder, path = self._folder, self._folder / MANIFEST
@@ -77,51 +119,12 @@ class Store:
         except ValueError:
             found = None
         check_format(path, found, FORMAT, VERSION)
-        if difference := _difference(found, self._manifest):
+        try:
+            reason = difference(found, self._manifest, self._grid)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"{path} is damaged. Restore it, or give a new --out.") from None
+        if reason:
             raise InputError(
-                f"{folder} holds a different sweep: {difference}. Repeat its command to continue "
-                "it, or give a new folder as --out."
+                f"{folder} holds a different sweep: {reason}. Repeat its command to continue it, "
+                "or give a new folder as --out."
             )
-
-
-def _describe(grid: Grid) -> dict[str, Any]:
-    """Return all that decides the results, short of the images and of what users' code imports."""
-    points = [plain(point.settings) for point in grid.points]
-    files = {}
-    for settings in points:
-        if settings["trace"] != "none":
-            files[settings["trace"]] = settings["trace"]
-        for name in ("task", "power", "fading", "uplink"):
-            module, own, _ = settings[name].partition(":")
-            if own and (source := getattr(sys.modules.get(module), "__file__", None)):
-                files[module] = source
-    return {
-        "format": FORMAT,
-        "version": VERSION,
-        "flower-ota": version("flower-ota"),
-        "trials": grid.trials,
-        "vary": [[name, list(map(str, values))] for name, values in grid.varied.items()],
-        "settings": points[0],
-        "files": {name: _digest(Path(path).read_bytes()) for name, path in files.items()},
-        "grid": _digest(json.dumps(points, sort_keys=True).encode()),
-    }
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def _difference(found: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    for key, value in wanted.items():
-        stored = found.get(key)
-        if stored == value:
-            continue
-        if key == "files" and isinstance(stored, dict):
-            changed = (name for name in value | stored if stored.get(name) != value.get(name))
-            return f"{', '.join(changed)} has changed since"
-        if key == "settings" and isinstance(stored, dict):
-            return _difference(stored, value) or "it has other settings"
-        if key in ("vary", "grid"):
-            return f"it has another grid (see {MANIFEST})"
-        return f"it has {key} = {stored}, not {value}"
-    return None

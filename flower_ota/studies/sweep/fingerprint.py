@@ -1,0 +1,124 @@
+"""A digest of what a Python object does and holds, which is the same in the next process.
+
+A pickle will not do: it holds addresses, line numbers and the name of a notebook's cell.
+"""
+
+import hashlib
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
+from typing import Any
+
+import numpy as np
+
+_INSTALLED = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
+_BOOKKEEPING = ("__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl")
+
+
+def fingerprint(thing: Any) -> str:
+    """Digest the user's code, with the values that it refers to. Libraries count by name.
+
+    Examples
+    --------
+    >>> def share(part): return lambda outlook: outlook.remaining * part
+    >>> fingerprint(share(0.5)) == fingerprint(share(0.5)) != fingerprint(share(0.4))
+    True
+    """
+    known: dict[int, tuple[Any, bytes]] = {}  # holds each object too, so that no id is used twice
+
+    def digest(value: Any) -> bytes:
+        if value is None or type(value) in (bool, int, float, complex, str):
+            return hashlib.sha256(ascii(value).encode()).digest()
+        if type(value) is bytes:
+            return hashlib.sha256(value).digest()
+        if id(value) not in known:
+            known[id(value)] = value, b"itself"
+            parts = [digest(part) for part in _parts(value)]
+            parts = sorted(parts) if isinstance(value, set | frozenset) else parts
+            content = b"".join([type(value).__name__.encode(), *parts])
+            known[id(value)] = value, hashlib.sha256(content).digest()
+        return known[id(value)][1]
+
+    return digest(thing).hex()
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Yield what a value consists of."""
+    torch = sys.modules.get("torch")
+    if type(value) in (list, tuple) or isinstance(value, set | frozenset):
+        yield from value
+    elif type(value) in (dict, MappingProxyType):
+        yield from value.items()
+    elif isinstance(value, np.ndarray):
+        content = value.tolist() if value.dtype.hasobject else value.tobytes()
+        yield from (str(value.dtype), value.shape, content)
+    elif torch and isinstance(value, torch.Tensor):
+        entries = value.detach().cpu().to_dense().flatten().contiguous()
+        content = entries.view(torch.uint8).numpy() if len(entries) else None
+        yield from (str(value.dtype), tuple(value.shape), value.requires_grad, content)
+    elif isinstance(value, CodeType):
+        yield from (value.co_code, value.co_consts, value.co_names, value.co_argcount)
+    elif isinstance(value, ModuleType):
+        own = _is_users(value.__name__) and getattr(value, "__file__", None)
+        yield from (value.__name__, Path(own).read_bytes() if own else None)
+    elif isinstance(value, FunctionType):
+        yield from _function_parts(value)
+    elif isinstance(value, type):
+        yield from _class_parts(value)
+    elif isinstance(value, property):
+        yield value.fget
+    else:
+        yield from _instance_parts(value)
+
+
+def _function_parts(function: FunctionType) -> Iterator[Any]:
+    space, code = function.__globals__, function.__code__
+    if _is_users(space.get("__name__", "")):
+        yield from (code, function.__defaults__, function.__kwdefaults__)
+        yield {name: space[name] for name in _names(code) if name in space}
+    else:
+        yield from (function.__module__, function.__qualname__)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # a cell that is still empty
+            yield cell.cell_contents
+
+
+def _class_parts(kind: type) -> Iterator[Any]:
+    if not _is_users(kind.__module__):
+        yield from (kind.__module__.partition(".")[0], kind.__qualname__)
+        return
+    yield kind.__bases__
+    yield {name: member for name, member in vars(kind).items() if name not in _BOOKKEEPING}
+
+
+def _instance_parts(value: Any) -> Iterator[Any]:
+    """Take an object apart as pickle would. Of an open file or a lock, only the kind counts."""
+    yield from (type(value), getattr(value, "__wrapped__", None))
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:
+        recipe = (getattr(value, "__dict__", None),)
+    if isinstance(recipe, str):
+        yield recipe
+    else:
+        yield from recipe[:3]
+        yield from (list(items or ()) for items in recipe[3:5])
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    """Yield the global names that code may read, in its inner functions too."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _is_users(module: str) -> bool:
+    if module.partition(".")[0] in ("flower_ota", *sys.stdlib_module_names):
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return module == "__main__" or not file.startswith(_INSTALLED)

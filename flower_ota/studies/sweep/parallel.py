@@ -1,0 +1,146 @@
+"""Trials on Ray, as the caller sees them.
+
+Ray changes the environment, the signal handlers and the logging of a process that connects to it.
+So the connection is held by a child process, `driver`, and the trials are run by `worker`.
+"""
+
+import ipaddress
+import logging
+import os
+import pickle
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+from urllib.parse import urlsplit
+
+from flower_ota.errors import InputError, RunError
+from flower_ota.flower.engines.environment import offline_environment
+from flower_ota.studies.sweep import worker
+from flower_ota.studies.sweep.grid import Grid
+from flower_ota.studies.sweep.run import Executor, Finished, Work, in_turn
+
+MAX_WORKERS = 10_000
+_ANSWER_SECONDS = 4
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])
+_HOW = "Give the address that `ray start --head` printed, such as 10.0.0.1:6379."
+
+
+def executor(workers: int | None = None, address: str | None = None) -> Executor:
+    """Return what runs a sweep's batches, once it is certain that it can."""
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"workers must be from 1 to {MAX_WORKERS:,}, not {workers:,}.")
+    if address is None and workers in (None, 1):
+        return in_turn
+    if find_spec("ray") is None:
+        raise InputError("parallel sweeps need Ray: pip install 'flower-ota[simulation]'")
+    if os.name != "posix":
+        raise InputError("parallel sweeps need Linux or macOS. Use WSL, or leave out workers.")
+    if address not in (None, "auto"):
+        _check_reachable(address)
+    return partial(_on_ray, workers=workers, address=address)
+
+
+def _endpoint(address: Any) -> tuple[str, int]:
+    with suppress(ValueError, AttributeError, TypeError):
+        parts = urlsplit(f"//{address.removeprefix('ray://')}")
+        if parts.hostname and parts.port and not parts.path:
+            return parts.hostname, parts.port
+    raise InputError(f"ray-address = {address!r:.80}: expected HOST:PORT. {_HOW}")
+
+
+def _check_reachable(address: Any) -> None:
+    """Greet the cluster as gRPC does, since Ray itself would keep trying for minutes."""
+    endpoint = _endpoint(address)
+    try:
+        with socket.create_connection(endpoint, _ANSWER_SECONDS) as connection:
+            if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+                return
+            connection.sendall(_HTTP2_GREETING)
+            if connection.recv(9, socket.MSG_WAITALL)[3:4] != b"\x04":  # a SETTINGS frame
+                raise OSError("something else listens there")
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"no Ray cluster answers at {address} ({cause}). {_HOW}") from None
+
+
+def _on_ray(grid: Grid, work: Sequence[Work], workers: int | None, address: str | None) -> Finished:
+    if address is None:
+        workers = min(workers or 1, len(work))
+    job = {
+        "parcel": worker.pack(grid, here=address is None),
+        "work": work,
+        "workers": workers,
+        "address": address,
+        "send_folder": bool(address) and any(point.references for point in grid.points),
+    }
+    with (
+        _environment(address) as (variables, scratch),
+        closing(_driver(job | {"scratch": scratch}, variables)) as messages,
+    ):
+        for item, outcome, warnings in messages:
+            for text in warnings:
+                logging.getLogger("flwr").warning(text)
+            if isinstance(outcome, Exception):
+                raise outcome
+            if item:
+                yield item, outcome
+
+
+@contextmanager
+def _environment(address: str | None) -> Iterator[tuple[dict[str, str], str | None]]:
+    """Yield the driver's variables and scratch folder: offline, unless the cluster is elsewhere."""
+    if address is None or (address != "auto" and _is_loopback(_endpoint(address)[0])):
+        with offline_environment() as variables:
+            token = os.path.expanduser("~/.ray/auth_token")  # which the new HOME would hide
+            if os.path.exists(token):
+                variables.setdefault("RAY_AUTH_TOKEN_PATH", token)
+            yield variables, variables["HOME"]
+    else:
+        path = os.pathsep.join(map(os.path.abspath, sys.path))
+        yield {**os.environ, "RAY_USAGE_STATS_ENABLED": "0", "PYTHONPATH": path}, None
+
+
+def _is_loopback(host: str) -> bool:
+    with suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+def _driver(job: dict[str, Any], variables: dict[str, str]) -> Generator[Any, None, None]:
+    """Yield the driver's messages. It cleans up and ends when its input closes, for any reason."""
+    with tempfile.TemporaryFile() as log:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "flower_ota.studies.sweep.driver"],
+            env=variables,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            start_new_session=True,  # Ctrl-C reaches only the caller
+        )
+        assert process.stdin
+        assert process.stdout
+        try:
+            pickle.dump(job, process.stdin)
+            process.stdin.flush()
+            yield from iter(partial(pickle.load, process.stdout), None)
+        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
+            log.seek(0)
+            last = "\n".join(log.read().decode(errors="replace").splitlines()[-6:])
+            raise RunError(
+                f"the connection to Ray was lost. With `out`, repeat the sweep to go on.\n{last}"
+            ) from None
+        finally:
+            for pipe in (process.stdin, process.stdout):
+                with suppress(OSError):
+                    pipe.close()
+            process.terminate()  # a child that the caller has forked may hold the pipe open
+            if process.wait() < 0:  # killed before it could clean up
+                with suppress(ProcessLookupError):
+                    os.killpg(process.pid, signal.SIGKILL)

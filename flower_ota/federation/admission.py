@@ -137,6 +137,9 @@ class Admission:
                 if first:
                     raise InputError(str(misfit)) from None
                 reasons[node] = str(misfit)
+        problems = [hello.problem for hello in hellos.values() if hello.size]
+        if first and problems and all(problems):  # one device's problem alone is private
+            raise InputError(min(problems))
         self._leave_out(reasons)
         return hellos
 

@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
+from functools import lru_cache
 
 import numpy as np
 
@@ -32,12 +33,18 @@ def decoded(arrays: Serialised) -> Arrays:
 
 
 def _view(data: bytes) -> np.ndarray:
-    stream = io.BytesIO(data)
-    if np.lib.format.read_magic(stream) != (1, 0):
-        return np.load(io.BytesIO(data), allow_pickle=False)
-    shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
-    values = np.frombuffer(data, dtype, count=math.prod(shape), offset=stream.tell())
+    if not data.startswith(np.lib.format.magic(1, 0)):
+        return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+    offset = 10 + int.from_bytes(data[8:10], "little")  # the magic, the header's length, the header
+    shape, fortran, dtype = _header(data[8:offset])
+    values = np.frombuffer(data, dtype, count=math.prod(shape), offset=offset)
     return values.reshape(shape, order="F" if fortran else "C")
+
+
+@lru_cache(maxsize=4096)
+def _header(data: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Parse a header once. That is slow, and every device sends the same."""
+    return np.lib.format.read_array_header_1_0(io.BytesIO(data))
 
 
 def matching(names: Sequence[str], patterns: Patterns, setting: str) -> set[str]:
@@ -112,16 +119,15 @@ class Layout:
         An array that it left out adds zero. A signal that is not finite is zero throughout, which
         lies within every clip, so nothing tells of the data that caused it.
         """
+        finite = all(map(is_finite, sent.values()))
         with np.errstate(all="ignore"):
             for name, place in self._places.items():
-                if name not in sent:
+                if not finite or name not in sent:
                     out[place] = 0
-                elif start is None:
-                    out[place] = sent[name].reshape(-1)
-                else:
-                    np.subtract(start[place], sent[name].reshape(-1), out=out[place])
-        if not is_finite(out):
-            out.fill(0)
+                    continue
+                out[place] = sent[name].reshape(-1)
+                if start is not None:
+                    np.subtract(start[place], out[place], out=out[place])
         return out
 
     def replaced(self, model: Arrays, arrays: Arrays) -> dict[str, np.ndarray]:

@@ -156,6 +156,8 @@ class Session:
             tally.note_unsent(self.nodes.layout.missing(sent.values()))
         if tally.unsent:
             self.add_caveat(wording.SUBSET)
+        if failed and self._method.unit == "device":
+            self.add_caveat(wording.FAILURES)
         tally.count(len(sent), failed, self.nodes.failure)
         self.round += 1
         outcome = self._receive(self._edge, paid.plan, sent)

@@ -42,6 +42,10 @@ OWN_CODE = (
     "A subclass, wrapper or loop of your own handles the replies before the uplink. The guarantee "
     "holds only if it passes each on as it came, and takes nothing else from them."
 )
+FAILURES = (
+    "Some devices failed. Which do, and their errors in the log, are taken to be public: the "
+    "guarantee does not cover a failure that a device's data causes."
+)
 SUBSET = "The clients send only some of the arrays. Which ones is taken to be public."
 METRICS_OFF = (
     "Clients' own metrics and federated evaluation bypass the channel, so they are off. "

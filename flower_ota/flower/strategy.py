@@ -183,7 +183,7 @@ class FedOTA(Steps):
             number, quality = session.round, None
             epsilons[number] = self.ledger.epsilon_spent
             if evaluate_fn:
-                quality = as_metrics(evaluate_fn(number, result.arrays.copy()))
+                quality = as_metrics(evaluate_fn(number, ArrayRecord(dict(result.arrays))))
                 logs.evaluation(number, quality, epsilons[number])
             if quality is not None:
                 result.evaluate_metrics_serverapp[number] = quality

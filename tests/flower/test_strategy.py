@@ -309,6 +309,7 @@ def test_a_round_goes_on_without_a_faulty_device(fault, access):
     assert unpack(result.arrays)["w"] == pytest.approx(1.5)
     assert result.train_metrics_clientapp[1]["devices_failed"] == 1
     assert (strategy.ledger.spent > 0).all()
+    assert any("Some devices failed" in text for text in strategy.outcome["caveats"])
 
 
 def test_a_late_device_joins_the_average():

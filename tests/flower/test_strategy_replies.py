@@ -130,6 +130,18 @@ def test_an_outage_in_the_first_round_is_no_failed_run():
     assert [strategy.outcome[key] for key in ("received", "stopped", "warning")] == [4, None, None]
 
 
+def test_a_model_that_works_on_no_sample_is_refused_only_if_that_holds_everywhere(flower_log):
+    def play(broken):
+        app = speaking(lambda k: {"size": 9, "problem": "wrong shapes" * (k < broken)})
+        start(strategy := FedOTA(seed=0), app, 2, {"w": np.zeros(3)}, 1)
+        return strategy.outcome
+
+    assert play(1) == play(0)
+    assert not any("wrong shapes" in line for line in flower_log)
+    with pytest.raises(InputError, match=r"^wrong shapes$"):
+        play(2)
+
+
 def test_a_device_without_data_is_skipped_by_name(flower_log):
     strategy = FedOTA(seed=0)
     start(strategy, speaking(lambda k: {"size": 9 * (k != 1)}), 3, {"w": np.zeros(3)}, 2)

@@ -146,7 +146,6 @@ class FedOTA(Driver, FedAvg):
             return list(now)
 
         def instruction(request: protocol.Request) -> FitIns:
-            config = self.on_fit_config_fn(session.round + 1) if self.on_fit_config_fn else {}
             return FitIns(parameters, config | {protocol.KEY: request.encode()})
 
         def greet(nodes: Sequence[str]) -> Replies:
@@ -155,13 +154,15 @@ class FedOTA(Driver, FedAvg):
 
         with self._session_step() as session:
             callers.refuse_unsafe()
+            configure = None if session.done else self.on_fit_config_fn
+            config = dict(configure(session.round + 1)) if configure else {}  # before any charge
             self._before = self.parameters
             self._follow(_serialised(parameters))
             nodes = session.open_round(connected, greet)
             if not nodes and session.is_open:  # Flower will not call aggregate_fit
                 session.close_round({})
-            asked = instruction(session.request()) if nodes else None
-        return [(proxies[node], asked) for node in nodes if asked]
+        asked = instruction(session.request())
+        return [(proxies[node], asked) for node in nodes]
 
     def aggregate_fit(
         self,

@@ -267,6 +267,12 @@ def test_results_that_share_one_average_are_refused(share):
     assert not parameters_to_ndarrays(strategy.parameters)[0].any()
 
 
+def test_a_broken_config_function_costs_no_budget():
+    with pytest.raises(ZeroDivisionError):
+        serve(strategy := made(on_fit_config_fn=lambda number: 1 / 0))
+    assert strategy.ledger.charges == 0
+
+
 def test_flowers_dp_wrapper_is_pointed_to_our_settings():
     strategy = made()
     with pytest.raises(InputError, match=r"FixedClipping is wrapped.*clip=.*epsilon="):

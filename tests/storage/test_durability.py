@@ -35,6 +35,7 @@ def contents(folder):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.slow
 def test_fifty_kills_lose_no_spend_and_reuse_no_noise(tmp_path):
     command = [sys.executable, ROOT / "tests/crashing.py", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
@@ -101,6 +102,7 @@ def test_resuming_overwrites_no_file_of_the_users(tmp_path):
         start(FedOTA(unit="device", out=tmp_path, resume=True), weights_client(shifted), 2, ZERO, 1)
 
 
+@pytest.mark.slow
 def test_ctrl_c_waits_for_the_round_to_end(tmp_path):
     command = [sys.executable, "-m", "flower_ota", "run", "--blocks", "1000", "--out", tmp_path]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:

@@ -149,8 +149,9 @@ def train(
     resume: bool = False,
     on_round: OnRound | None = None,
     quiet: bool = False,
+    between_rounds: Callable[[], None] = lambda: None,
 ) -> RunResult:
-    """Start or continue a run whose settings are checked."""
+    """Start or continue a run whose settings are checked. `between_rounds` may interrupt it."""
     if on_round is not None and not callable(on_round):
         raise InputError(f"on_round has to be a function of one line, not {on_round!r:.80}.")
     lines = []
@@ -163,6 +164,7 @@ def train(
             if on_round is not None:
                 with caller.turn():
                     on_round({**line, "metrics": dict(line["metrics"])})
+            between_rounds()
 
         ended = execute(settings, own=own, resume=resume, on_round=follow)
         model = ended.workload.ready_model(ended.arrays)

@@ -1,7 +1,6 @@
 """`sweep`."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flower_ota.api import arguments
@@ -136,14 +135,17 @@ def sweep(
     >>> [row["x"] for row in study.rows if row["metric"] == "optimality_gap"]
     [1, 5]
     """
-    folder: Path | None = None if out is None else arguments.path("out", out)
-    with contained(), progress("Trial", quiet) as update:
-        given, objects = arguments.gather(file, settings)
-        from flower_ota.studies.sweep import run as study
-        from flower_ota.studies.sweep.grid import make_grid
-        from flower_ota.studies.sweep.parallel import executor
+    from flower_ota.studies.sweep import run as study
+    from flower_ota.studies.sweep.grid import make_grid
+    from flower_ota.studies.sweep.parallel import executor
 
-        execute = executor(**arguments.wholes(workers=workers), address=ray_address)
-        varied = () if vary is None else vary
-        grid = make_grid(given, varied, arguments.whole("trials", trials), objects)
+    folder = None if out is None else arguments.path("out", out)
+    given, objects = arguments.gather(file, settings)
+    trials, varied = arguments.whole("trials", trials), () if vary is None else vary
+    with (
+        contained(),
+        executor(**arguments.wholes(workers=workers), address=ray_address) as execute,
+        progress("Trial", quiet) as update,
+    ):
+        grid = make_grid(given, varied, trials, objects)
         return SweepResult(study.sweep(grid, folder, update, execute), grid.columns)

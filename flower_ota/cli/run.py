@@ -49,7 +49,7 @@ def _train(settings: Settings, json: bool, *, resume: bool) -> None:
         import flower_ota.flower.apps  # noqa: F401
 
     with output.working(), _Interrupt.deferred(settings) as interrupt:
-        result = train(settings, resume=resume, on_round=lambda _: interrupt.between_rounds())
+        result = train(settings, resume=resume, between_rounds=interrupt.between_rounds)
     if json:
         output.print_json(result.summary)
     else:

@@ -26,7 +26,8 @@ class Objects:
 
     def clean(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Check each value as `settings.parsing.clean` does, and put names in place of objects."""
-        return clean({key: self._named(setting_name(key), value) for key, value in given.items()})
+        keys = sorted(given)  # so that no name depends on the order of the keywords
+        return clean({key: self._named(setting_name(key), given[key]) for key in keys})
 
     def among(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Return the objects that these clean values name, by setting."""

@@ -92,6 +92,23 @@ def test_objects_are_known_by_what_they_do_and_hold():
             sweep(**given | changes)
 
 
+def test_what_the_trials_change_in_an_object_is_no_difference():
+    calls = []
+
+    def counting(outlook):
+        calls.append(outlook.round)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return outlook.remaining / 2
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(power=counting)
+    assert sweep(power=counting)["reused_trials"] == 6
+    calls.append("the user's own change")
+    with pytest.raises(InputError, match="has changed"):
+        sweep(power=counting)
+
+
 CELL = """
 import dataclasses, functools, threading
 import numpy as np
@@ -127,8 +144,7 @@ def test_any_edit_that_a_policy_depends_on_shows(edit):
 
 
 def test_the_same_cell_is_the_same_in_another_process():
-    code = (
-        f"# moved down\n{CELL}\nfrom {fingerprint.__module__} import *\nprint(fingerprint(policy))"
-    )
+    before = f"from {fingerprint.__module__} import fingerprint\ncap = 'only named alike'"
+    code = f"{before}\n{CELL}\nprint(fingerprint(policy))"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert printed.strip() == from_cell(CELL)

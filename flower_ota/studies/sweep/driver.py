@@ -1,7 +1,8 @@
 """The process that holds a sweep's connection to Ray, and ends all that it started.
 
-It reads a job from standard input. To standard output it writes (work, outcome, warnings) for each
-batch, and then None. All are pickles. It imports neither torch nor the user's code.
+From standard input it reads where to run, and then what. To standard output it writes (work,
+outcome, warnings) for each batch, and then None. All are pickles. It imports neither torch nor the
+user's code.
 """
 
 import os
@@ -13,6 +14,7 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Iterator
+from queue import Queue
 from typing import Any
 
 from flower_ota.errors import InputError, RunError
@@ -32,29 +34,30 @@ def _run_batch(sweep: str, parcel: list[Any], point: int, seeds: range) -> Any:
     return worker.run_batch(sweep, lambda: ray.get(parcel[0]), point, seeds)
 
 
-def _connect(address: str | None, workers: int | None, send_folder: bool) -> None:
+def _messages(workers: int | None, address: str | None, jobs: Queue[Any]) -> Iterator[Message]:
     import ray
 
     if address is None:
         ray.init(
             "local", num_cpus=workers, num_gpus=0, include_dashboard=False, log_to_driver=False
         )
-        return
-    try:
-        folder = {"working_dir": os.getcwd()} if send_folder else None
-        ray.init(address, runtime_env=folder, log_to_driver=False)
-    except Exception as error:
-        hint = " The working directory is sent along: list large files in .rayignore." * send_folder
-        raise InputError(f"cannot use the Ray cluster at {address}: {error}{hint}") from None
+    job = jobs.get()
+    if address is not None:
+        folder = {"working_dir": os.getcwd()} if job["own_code"] else None
+        try:
+            ray.init(address, runtime_env=folder, log_to_driver=False)
+        except Exception as error:
+            hint = "\nThe working directory is sent along, less what .rayignore lists." * bool(
+                folder
+            )
+            raise InputError(f"cannot use the Ray cluster at {address}: {error}{hint}") from None
+    yield from _batches(job["parcel"], job["work"], workers)
 
 
-def _messages(
-    parcel: bytes, work: list[Any], workers: int | None, **where: Any
-) -> Iterator[Message]:
+def _batches(parcel: bytes, work: list[Any], workers: int | None) -> Iterator[Message]:
     """Keep the workers busy. Ray runs a batch again elsewhere if its worker or node is lost."""
     import ray
 
-    _connect(workers=workers, **where)
     remote = ray.remote(num_cpus=1, max_retries=_RETRIES)(_run_batch).remote
     sweep, stored = uuid.uuid4().hex, [ray.put(parcel)]
     waiting, running = deque(work), dict[Any, Any]()
@@ -84,42 +87,43 @@ def _explained(error: Exception) -> Exception:
     return RunError(f"Ray failed. Does every node have this version of flower-ota? {error}")
 
 
-def _end(*_: object) -> None:
-    processes.kill_descendants()
-    os._exit(0)
-
-
-def _end_with_caller(scratch: str | None) -> None:
-    while os.read(0, 1):
-        pass
+def _end(scratch: str | None) -> None:
     processes.kill_descendants()
     if scratch:  # a caller that was killed cannot remove it
         shutil.rmtree(scratch, ignore_errors=True)
-    _end()
+    os._exit(0)
 
 
-def main() -> None:
+def _listen(jobs: Queue[Any], scratch: str | None) -> None:
+    """Pass on what the caller sends, and end when the caller does."""
+    try:
+        while True:
+            jobs.put(pickle.load(sys.stdin.buffer))
+    finally:
+        _end(scratch)
+
+
+def main(workers: int | None, address: str | None, scratch: str | None) -> None:
     """Serve one sweep."""
     processes.adopt_orphans()
-    signal.signal(signal.SIGTERM, _end)
-    replies = os.fdopen(os.dup(1), "wb")
+    signal.signal(signal.SIGTERM, lambda *_: _end(scratch))
+    replies, jobs = os.fdopen(os.dup(1), "wb"), Queue[Any]()
     os.dup2(2, 1)  # what Ray prints must not mix with the pickles
 
     def send(message: Message | None) -> None:
         pickle.dump(message, replies)
         replies.flush()
 
-    job = pickle.load(sys.stdin.buffer)
-    threading.Thread(target=_end_with_caller, args=[job.pop("scratch")], daemon=True).start()
+    threading.Thread(target=_listen, args=[jobs, scratch], daemon=True).start()
     try:
-        for message in _messages(**job):
+        for message in _messages(workers, address, jobs):
             send(message)
         send(None)
     except Exception as error:
         send((None, _explained(error), []))
     finally:
-        _end()
+        _end(scratch)
 
 
 if __name__ == "__main__":
-    main()
+    main(**pickle.load(sys.stdin.buffer))

@@ -3,6 +3,7 @@
 A pickle will not do: it holds addresses, line numbers and the name of a notebook's cell.
 """
 
+import dis
 import hashlib
 import site
 import sys
@@ -54,7 +55,10 @@ def _parts(value: Any) -> Iterator[Any]:
     elif type(value) in (dict, MappingProxyType):
         yield from value.items()
     elif isinstance(value, np.ndarray):
-        content = value.tolist() if value.dtype.hasobject else value.tobytes()
+        flat = value.ravel()
+        content = (
+            flat.tolist() if flat.dtype.hasobject else hashlib.sha256(flat.view("u1")).digest()
+        )
         yield from (str(value.dtype), value.shape, content)
     elif torch and isinstance(value, torch.Tensor):
         entries = value.detach().cpu().to_dense().flatten().contiguous()
@@ -111,7 +115,8 @@ def _instance_parts(value: Any) -> Iterator[Any]:
 
 def _names(code: CodeType) -> Iterator[str]:
     """Yield the global names that code may read, in its inner functions too."""
-    yield from code.co_names
+    steps = dis.get_instructions(code)
+    yield from (step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from flower_ota.errors import InputError
 from flower_ota.plugins import OBJECT
 from flower_ota.settings import Settings, flag
 from flower_ota.settings.declaration import MOVABLE
@@ -29,7 +30,7 @@ def describe(grid: Grid) -> Manifest:
         "trials": grid.trials,
         "vary": [[name, list(map(str, values))] for name, values in grid.varied.items()],
         "settings": points[0],
-        "files": _files(grid),
+        "files": source_digests(grid),
         "images": _images(grid),
         "grid": _grid_digest(points),
     }
@@ -79,7 +80,7 @@ def _moved(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     return {new: old for new, old in pairs if new not in before and now[new] == before[old]}
 
 
-def _files(grid: Grid) -> dict[str, str]:
+def source_digests(grid: Grid) -> dict[str, str]:
     """Digest each trace, each module that a setting names, and each object from Python."""
     sources: dict[str, Any] = {}
     for point in grid.points:
@@ -92,10 +93,19 @@ def _files(grid: Grid) -> dict[str, str]:
                 sources[reference] = point.own[name]
             elif source:
                 sources[module] = Path(source)
-    return {
-        name: _digest(source.read_bytes()) if isinstance(source, Path) else fingerprint(source)
-        for name, source in sources.items()
-    }
+    return {name: _source_digest(name, source) for name, source in sources.items()}
+
+
+def _source_digest(name: str, source: Any) -> str:
+    if isinstance(source, Path):
+        return _digest(source.read_bytes())
+    try:
+        return fingerprint(source)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be compared with what a folder holds ({type(error).__name__}: "
+            f"{error}). Define it in a module and pass 'module:name', or leave out `out`."
+        ) from error
 
 
 def _images(grid: Grid) -> list[str]:

@@ -13,7 +13,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from functools import partial
 from importlib.util import find_spec
@@ -32,19 +32,24 @@ _HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0,
 _HOW = "Give the address that `ray start --head` printed, such as 10.0.0.1:6379."
 
 
-def executor(workers: int | None = None, address: str | None = None) -> Executor:
-    """Return what runs a sweep's batches, once it is certain that it can."""
+@contextmanager
+def executor(workers: int | None = None, address: str | None = None) -> Iterator[Executor]:
+    """Yield what runs a sweep's batches, once it is certain that it can."""
     if workers is not None and not 1 <= workers <= MAX_WORKERS:
         raise InputError(f"workers must be from 1 to {MAX_WORKERS:,}, not {workers:,}.")
     if address is None and workers in (None, 1):
-        return in_turn
+        yield in_turn
+        return
     if find_spec("ray") is None:
         raise InputError("parallel sweeps need Ray: pip install 'flower-ota[simulation]'")
     if os.name != "posix":
         raise InputError("parallel sweeps need Linux or macOS. Use WSL, or leave out workers.")
     if address not in (None, "auto"):
         _check_reachable(address)
-    return partial(_on_ray, workers=workers, address=address)
+    # Ray starts now, while the caller loads the task and checks the grid.
+    with _environment(address) as (variables, scratch), closing(_Driver(variables)) as driver:
+        driver.send({"workers": workers, "address": address, "scratch": scratch})
+        yield partial(_on_ray, driver, address is None)
 
 
 def _endpoint(address: Any) -> tuple[str, int]:
@@ -70,27 +75,16 @@ def _check_reachable(address: Any) -> None:
         raise InputError(f"no Ray cluster answers at {address} ({cause}). {_HOW}") from None
 
 
-def _on_ray(grid: Grid, work: Sequence[Work], workers: int | None, address: str | None) -> Finished:
-    if address is None:
-        workers = min(workers or 1, len(work))
-    job = {
-        "parcel": worker.pack(grid, here=address is None),
-        "work": work,
-        "workers": workers,
-        "address": address,
-        "send_folder": bool(address) and any(point.references for point in grid.points),
-    }
-    with (
-        _environment(address) as (variables, scratch),
-        closing(_driver(job | {"scratch": scratch}, variables)) as messages,
-    ):
-        for item, outcome, warnings in messages:
-            for text in warnings:
-                logging.getLogger("flwr").warning(text)
-            if isinstance(outcome, Exception):
-                raise outcome
-            if item:
-                yield item, outcome
+def _on_ray(driver: "_Driver", here: bool, grid: Grid, work: Sequence[Work]) -> Finished:
+    own_code = any(point.references for point in grid.points)
+    driver.send({"parcel": worker.pack(grid, here), "work": work, "own_code": own_code})
+    for item, outcome, warnings in iter(driver.receive, None):
+        for text in warnings:
+            logging.getLogger("flwr").warning(text)
+        if isinstance(outcome, Exception):
+            raise outcome
+        if item:
+            yield item, outcome
 
 
 @contextmanager
@@ -113,34 +107,40 @@ def _is_loopback(host: str) -> bool:
     return host == "localhost"
 
 
-def _driver(job: dict[str, Any], variables: dict[str, str]) -> Generator[Any, None, None]:
-    """Yield the driver's messages. It cleans up and ends when its input closes, for any reason."""
-    with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(
+class _Driver:
+    """The child process. It cleans up and ends when its input closes, for whatever reason."""
+
+    def __init__(self, variables: dict[str, str]) -> None:
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-m", "flower_ota.studies.sweep.driver"],
             env=variables,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=log,
+            stderr=self._log,
             start_new_session=True,  # Ctrl-C reaches only the caller
         )
-        assert process.stdin
-        assert process.stdout
+
+    def send(self, message: dict[str, Any]) -> None:
+        with suppress(BrokenPipeError):  # `receive` will say why
+            pickle.dump(message, self._process.stdin)
+            self._process.stdin.flush()
+
+    def receive(self) -> Any:
         try:
-            pickle.dump(job, process.stdin)
-            process.stdin.flush()
-            yield from iter(partial(pickle.load, process.stdout), None)
-        except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            log.seek(0)
-            last = "\n".join(log.read().decode(errors="replace").splitlines()[-6:])
+            return pickle.load(self._process.stdout)
+        except (EOFError, pickle.UnpicklingError):
+            self._log.seek(0)
+            last = "\n".join(self._log.read().decode(errors="replace").splitlines()[-6:])
             raise RunError(
                 f"the connection to Ray was lost. With `out`, repeat the sweep to go on.\n{last}"
             ) from None
-        finally:
-            for pipe in (process.stdin, process.stdout):
-                with suppress(OSError):
-                    pipe.close()
-            process.terminate()  # a child that the caller has forked may hold the pipe open
-            if process.wait() < 0:  # killed before it could clean up
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
+
+    def close(self) -> None:
+        self._process.terminate()
+        for file in (self._process.stdin, self._process.stdout, self._log):
+            with suppress(OSError):
+                file.close()
+        if self._process.wait() < 0:  # killed before it could clean up
+            with suppress(ProcessLookupError):
+                os.killpg(self._process.pid, signal.SIGKILL)

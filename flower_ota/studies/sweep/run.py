@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from flower_ota.studies.trials import Batch, batch_size, is_batched, run_trials
 
 Work = tuple[int, range]
 """A batch to run: its point's place in the grid, and its seeds."""
-Finished = Generator[tuple[Work, Batch], None, None]
+Finished = Iterator[tuple[Work, Batch]]
 Executor = Callable[[Grid, Sequence[Work]], Finished]
 NOTE = (
     "A sweep is a seeded experiment. Each ε describes one run: the many runs on the same data, "
@@ -51,11 +50,10 @@ def sweep(
         work = [(at, gap) for at, seeds in _work(grid) for gap in store.missing(at, seeds)]
         done = reused = total - sum(len(seeds) for _, seeds in work)
         on_progress(done, total)
-        with closing((execute if work else in_turn)(grid, work)) as finished:
-            for (point, seeds), batch in finished:
-                store.add(point, seeds, batch)
-                done += len(seeds)
-                on_progress(done, total)
+        for (point, seeds), batch in execute(grid, work) if work else ():
+            store.add(point, seeds, batch)
+            done += len(seeds)
+            on_progress(done, total)
         rows = [
             row
             for at, point in enumerate(grid.points)

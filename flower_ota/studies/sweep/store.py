@@ -6,18 +6,25 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
 from flower_ota.errors import InputError
+from flower_ota.plugins import OBJECT
 from flower_ota.storage.disk import check_format, lock, to_json, write_text, writing
 from flower_ota.studies.sweep.grid import Grid
-from flower_ota.studies.sweep.manifest import FORMAT, VERSION, describe, difference
+from flower_ota.studies.sweep.manifest import FORMAT, VERSION, describe, difference, source_digests
 from flower_ota.studies.trials import Batch
 
 MANIFEST, LOCK = "sweep.json", ".lock"
+
+_as_begun: dict[tuple[Path, str], str] = {}
+"""By folder, from the digest of an object as its trials left it to the one it began with.
+
+A cache that the trials filled is no change: a sweep that was not interrupted would have met it too.
+"""
 
 
 class Store:
@@ -59,6 +66,8 @@ class FolderStore(Store):
     def __init__(self, folder: Path, grid: Grid) -> None:
         super().__init__()
         self._folder, self._grid, self._manifest = folder, grid, describe(grid)
+        files = self._manifest["files"]
+        files |= {name: _as_begun.get((folder.resolve(), x), x) for name, x in files.items()}
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -69,9 +78,18 @@ class FolderStore(Store):
             self._check()
             for path in sorted(self._folder.glob("trials/*.json")):
                 self._read(path)
-            yield
+            try:
+                yield
+            finally:
+                self._note_drift()
         finally:
             held.release()
+
+    def _note_drift(self) -> None:
+        with suppress(InputError, OSError):
+            for name, digest in source_digests(self._grid).items():
+                if name.startswith(f"{OBJECT}:"):
+                    _as_begun[self._folder.resolve(), digest] = self._manifest["files"][name]
 
     def add(self, point: int, seeds: range, batch: Batch) -> None:
         """Keep a batch. Only the first claims the folder, so a false start leaves it free."""

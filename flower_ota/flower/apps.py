@@ -80,6 +80,8 @@ def answer(message: Message, context: Context, settings: Settings, workload: Wor
 
 server_app = ServerApp()
 client_app = ClientApp()
+launched_client_app = ClientApp()
+"""For the engines that we start, whose output is kept in the run's folder."""
 
 
 @server_app.main()
@@ -96,3 +98,10 @@ def _serve(grid: Grid, context: Context) -> None:
 def _train(message: Message, context: Context) -> Message:
     settings, _ = from_run_config(context.run_config)
     return answer(message, context, settings, load_task(settings))
+
+
+@launched_client_app.train()
+def _train_unlogged(message: Message, context: Context) -> Message:
+    # A device's own log says which samples failed, and no file of the run may.
+    logging.getLogger("flower_ota.device").disabled = True
+    return _train(message, context)

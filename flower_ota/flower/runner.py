@@ -86,8 +86,11 @@ def execute(
         return Finished(*_launch(settings, resume, on_round), loaded)
     client_app = ClientApp()
     client_app.train()(lambda message, context: apps.answer(message, context, settings, loaded))
-    with InProcessGrid(client_app, settings.devices) as grid:
-        trained = apps.train(grid, settings, options, loaded, learning_curve=learning_curve)
+    try:
+        with InProcessGrid(client_app, settings.devices) as grid:
+            trained = apps.train(grid, settings, options, loaded, learning_curve=learning_curve)
+    finally:
+        loaded.initial_model(0)  # a model_fn may return the user's one module: reset its weights
     return Finished(*trained, loaded)
 
 
@@ -119,7 +122,7 @@ def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> tuple[dict
         launch(
             settings.engine,
             server_app="flower_ota.flower.apps:server_app",
-            client_app="flower_ota.flower.apps:client_app",
+            client_app="flower_ota.flower.apps:launched_client_app",
             run_config=to_run_config(settings.model_copy(update={"out": out}), resume),
             num_nodes=settings.devices,
             on_poll=follow,

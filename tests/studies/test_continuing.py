@@ -46,6 +46,17 @@ def test_an_earlier_release_did_not_know_a_setting():
             sweep(**changes)
 
 
+def test_a_result_that_another_release_got_wrong_is_not_mixed_in():
+    given = {"task": tiny(), "trials": 1, "vary": None}
+    sweep(**given)
+    manifest, trial = Path("s/sweep.json"), Path("s/trials/0-0-0.json")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"flower-ota": "0.0.1"}))
+    assert sweep(**given)["reused_trials"] == 1
+    trial.write_text(json.dumps(json.loads(trial.read_text()) | {"test_loss": [9.0]}))
+    with pytest.raises(InputError, match=r"now gives test_loss = .*, not 9\."):
+        sweep(**given)
+
+
 def test_batches_of_another_size_are_kept(monkeypatch):
     whole = sweep(out=None)
     monkeypatch.setattr(sweeping, "_BATCH_ROUNDS", 6)

@@ -65,6 +65,11 @@ def difference(stored: Manifest, wanted: Manifest, grid: Grid) -> str | None:
     return f"{', '.join(changed)} has changed since" if changed else None
 
 
+def same_release(stored: Manifest, wanted: Manifest) -> bool:
+    """Tell whether this same flower-ota wrote the stored manifest, as far as that shows."""
+    return stored.get("flower-ota") == wanted["flower-ota"] and stored.keys() == wanted.keys()
+
+
 def _idle(stored: Manifest, wanted: Manifest, grid: Grid) -> set[str]:
     """Return the settings that say only where things are or run, and so decide no result."""
     tasks = {point.settings.task for point in grid.points}

@@ -12,13 +12,23 @@ from pathlib import Path
 import numpy as np
 
 from flower_ota.errors import InputError
-from flower_ota.plugins import OBJECT
+from flower_ota.plugins import OBJECT, is_reference
 from flower_ota.storage.disk import check_format, lock, to_json, write_text, writing
 from flower_ota.studies.sweep.grid import Grid
-from flower_ota.studies.sweep.manifest import FORMAT, VERSION, describe, difference, source_digests
-from flower_ota.studies.trials import Batch
+from flower_ota.studies.sweep.manifest import (
+    FORMAT,
+    VERSION,
+    Manifest,
+    describe,
+    difference,
+    same_release,
+    source_digests,
+)
+from flower_ota.studies.trials import Batch, run_trials
 
 MANIFEST, LOCK = "sweep.json", ".lock"
+_ROUNDING = 1e-3
+"""How far another order of float32 sums may move a metric over a run."""
 
 _as_begun: dict[tuple[Path, str], str] = {}
 """By folder, from the digest of an object as its trials left it to the one it began with.
@@ -75,9 +85,11 @@ class FolderStore(Store):
         self._check()  # first without the lock, whose file must not land among others' files
         held = lock(self._folder / LOCK, self._folder)
         try:
-            self._check()
+            found = self._check()
             for path in sorted(self._folder.glob("trials/*.json")):
                 self._read(path)
+            if found and not same_release(found, self._manifest):
+                self._check_repeatable()
             try:
                 yield
             finally:
@@ -123,13 +135,32 @@ class FolderStore(Store):
         if {values.shape for values in batch.values()} == {(len(seeds),)}:
             super().add(point, seeds, batch)
 
-    def _check(self) -> None:
+    def _check_repeatable(self) -> None:
+        """Repeat one trial of each task of the user's: a release may have corrected its results."""
+        points = self._grid.points
+        own = {points[at].settings.task: at for at, done in self._done.items() if done}
+        for task, at in own.items():
+            if not is_reference(task):
+                continue
+            (seeds, stored), point = self._batches[at][0], points[at]
+            again = run_trials(point.settings, seeds[:1], point.own, self._grid.tasks)
+            for name in (name for name in stored if name in again):
+                slack = _ROUNDING * (name == "test_error")  # which moves in steps
+                if not np.allclose(again[name], stored[name][0], _ROUNDING, slack, equal_nan=True):
+                    raise InputError(
+                        f"{self._folder} was begun by another release, and a trial of {task} now "
+                        f"gives {name} = {again[name][0]:.5g}, not {stored[name][0]:.5g}. Give a "
+                        "new folder as --out."
+                    )
+
+    def _check(self) -> Manifest | None:
+        """Return the stored manifest, if there is one. Refuse that of another sweep."""
         folder, path = self._folder, self._folder / MANIFEST
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Give a folder as --out.")
         names = {entry.name for entry in folder.glob("*")} - {LOCK, f".{MANIFEST}.partial"}
         if not names:
-            return
+            return None
         if not path.is_file():
             raise InputError(f"{folder} holds files, but no sweep. Give a new folder as --out.")
         try:
@@ -146,3 +177,4 @@ class FolderStore(Store):
                 f"{folder} holds a different sweep: {reason}. Repeat its command to continue it, "
                 "or give a new folder as --out."
             )
+        return found

@@ -1,34 +1,47 @@
 """A device's answer to the server's request, whichever Flower API carried it."""
 
-from collections.abc import Callable, Mapping, Sized
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, nn
-from torch.utils.data import Dataset, Subset
 
 from flower_ota import protocol
-from flower_ota.device.batches import batches_of
-from flower_ota.device.clipping import clipped_gradient_sum
-from flower_ota.device.loaders import Data, dataset_of
+from flower_ota.device.batches import batches_from
+from flower_ota.device.clipping import try_clipped_sum
+from flower_ota.device.entropy import Entropy
+from flower_ota.device.loaders import Data, Samples, samples_of
+from flower_ota.device.local import LocalSGD, LossFn
+from flower_ota.device.reader import Reader, described, log
+from flower_ota.device.rehearsal import problem_of
+from flower_ota.device.sample import Batch
+from flower_ota.device.weights import (
+    as_array,
+    floats_of,
+    keep_weights,
+    load_arrays,
+    place_of,
+    unwrapped,
+)
 from flower_ota.errors import InputError
 
-LossFn = Callable[[Any, Any], Tensor]
-_LOCAL_BATCH = 32
+Arrays = Mapping[str, np.ndarray]
 
 
 def contribute(
     config: Mapping[str, Any],
-    arrays: Mapping[str, np.ndarray],
+    arrays: Arrays,
     model: nn.Module,
     data: Data,
     loss_fn: LossFn,
     device: object,
+    *,
+    key: bytes | None = None,
 ) -> tuple[dict[str, np.ndarray], str | None]:
     """Load `arrays` into `model`, and return the arrays and the protocol text of the reply.
 
-    Nothing else that is computed from `data` goes into the reply.
+    In a round, nothing that a sample holds or does can raise an error, or change the text or the
+    form of the arrays. An audit gives a `key` in place of the secret entropy.
     """
     request = protocol.Request.decode(config.get(protocol.KEY))
     if request is None:
@@ -36,76 +49,90 @@ def contribute(
             "this client answers FedOTA only, and the server's message is not from FedOTA, or is "
             "from another version of flower-ota."
         )
-    dataset = dataset_of(data)
-    tensors = model.state_dict(keep_vars=True)
-    for name, array in arrays.items():
-        if name not in tensors or tensors[name].shape != array.shape:
-            raise InputError(
-                f"the server's array '{name}' of shape {array.shape} is not in this client's "
-                "model. Build the same model on both sides."
-            )
-        tensors[name].detach().copy_(torch.tensor(array))
-    device = None if device is None else str(device)
-    if not request.round:
-        rehearse(model, dataset, loss_fn, request.unit)
-        return {}, _hello(request, list(arrays), model, dataset, device).encode()
+    if not isinstance(model, nn.Module):
+        raise InputError(f"the model must be a torch.nn.Module, not {type(model).__name__}.")
+    samples, tensors = samples_of(data), load_arrays(model, arrays)
+    model, name = unwrapped(model), None if device is None else str(device)
 
-    with torch.random.fork_rng(devices=[], enabled=request.seed is not None):
-        if request.seed is not None:
-            entropy = [request.seed, *(device or "").encode()]
-            torch.default_generator.manual_seed(int(np.random.default_rng(entropy).integers(2**63)))
+    with Entropy(_seed(request, name), place_of(model), key) as entropy:
+
+        def batches() -> Iterable[Batch]:
+            reader = Reader(samples, entropy, floats_of(model))
+            return batches_from(reader, in_order=request.unit == "device")
+
+        if not request.round:
+            return {}, _hello(request, name, model, tensors, samples, loss_fn, entropy).encode()
         if request.unit == "device":
-            _train_locally(model, dataset, loss_fn, config)
-            return {name: tensors[name].numpy(force=True) for name in arrays}, None
-        sums = clipped_gradient_sum(model, loss_fn, batches_of(dataset), request.clip)
-    by_tensor = {id(tensors[name]): total for name, total in sums.items()}
-    reply = {
-        name: by_tensor[id(tensors[name])].numpy(force=True)
-        for name in arrays
-        if id(tensors[name]) in by_tensor
-    }
+            return _trained(LocalSGD.of(config), model, loss_fn, batches, tensors, arrays), None
+        sums = try_clipped_sum(model, loss_fn, batches(), request.clip).sums
+
+    by_tensor = {id(p): sums[name] for name, p in model.named_parameters() if name in sums}
+    reply = {name: as_array(by_tensor[id(t)]) for name, t in tensors.items() if id(t) in by_tensor}
     return reply, protocol.GradientSum(request.clip).encode()
 
 
-def rehearse(model: nn.Module, dataset: Dataset[Any], loss_fn: LossFn, unit: str) -> None:
-    """Try the model and the loss on two samples, so that a mistake in them costs no budget."""
-    if not isinstance(dataset, Sized) or not len(dataset):
-        raise InputError("a device has no data, or a data set without a length.")
-    few = Subset(dataset, range(min(len(dataset), 2)))
-    with torch.random.fork_rng(devices=[]):
-        if unit == "device":
-            _train_locally(model, few, loss_fn, {"lr": 0.0})
-        else:
-            clipped_gradient_sum(model, loss_fn, batches_of(few), 1.0)
+def _seed(request: protocol.Request, device: str | None) -> int | None:
+    if request.seed is None:
+        return None
+    return int(np.random.default_rng([request.seed, *(device or "").encode()]).integers(2**63))
 
 
 def _hello(
     request: protocol.Request,
-    names: list[str],
-    model: nn.Module,
-    dataset: Dataset[Any],
     device: str | None,
+    model: nn.Module,
+    tensors: Mapping[str, Tensor],
+    samples: Samples,
+    loss_fn: LossFn,
+    entropy: Entropy,
 ) -> protocol.Hello:
-    if request.unit == "device":
-        return protocol.Hello(device, 1, list(range(len(names))))
-    tensors, first = model.state_dict(keep_vars=True), dict[int, int]()
+    problem = problem_of(model, samples, loss_fn, request.unit, entropy)
+    size, first = len(samples), dict[int, int]()
     sources = [
-        first.setdefault(id(tensors[name]), i) if tensors[name].requires_grad else -1
-        for i, name in enumerate(names)
+        first.setdefault(id(tensor), position) if tensor.requires_grad else -1
+        for position, tensor in enumerate(tensors.values())
     ]
-    return protocol.Hello(device, len(cast(Sized, dataset)), sources)
+    if unsent := [n for n, p in model.named_parameters() if p.requires_grad and id(p) not in first]:
+        log.warning(
+            "The server does not hold %d of this model's trainable parameters, such as '%s'. They "
+            "never learn, but take a share of the clip. Freeze them, or give them to the server.",
+            *(len(unsent), unsent[0]),
+        )
+    if request.unit == "device":
+        size, sources = min(size, 1), list(range(len(tensors)))
+    return protocol.Hello(device, size, sources, samples.holding, samples.by_labels, problem)
 
 
-def _train_locally(
-    model: nn.Module, dataset: Dataset[Any], loss_fn: LossFn, config: Mapping[str, Any]
-) -> None:
-    """Run plain SGD, for a server that clips whole updates."""
-    rate, place = config.get("lr", 0.1), next(model.parameters()).device
-    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    for _ in range(config.get("local-epochs", 1)):
-        for inputs, targets in batches_of(dataset):
-            for rows in torch.randperm(len(cast(Sized, inputs))).split(_LOCAL_BATCH):
-                loss = loss_fn(model(inputs[rows].to(place)), targets[rows].to(place)).mean()
-                gradients = torch.autograd.grad(loss, trained, materialize_grads=True)
-                for parameter, gradient in zip(trained, gradients, strict=True):
-                    parameter.detach().sub_(gradient, alpha=rate)
+def _trained(
+    sgd: LocalSGD,
+    model: nn.Module,
+    loss_fn: LossFn,
+    batches: Callable[[], Iterable[Batch]],
+    tensors: Mapping[str, Tensor],
+    sent: Arrays,
+) -> dict[str, np.ndarray]:
+    """Return the weights after local training, or those that were sent if it fails in any way."""
+    floats = [name for name, array in sent.items() if array.dtype.kind == "f"]
+    start = {name: as_array(tensors[name]).copy() for name in floats}
+    # Integer buffers count steps, so they go back as they came.
+    unchanged = dict(sent) | {n: sent[n].astype(np.result_type(sent[n], start[n])) for n in floats}
+    restore = keep_weights(model)
+    try:
+        sgd.train(model, loss_fn, batches)
+        with np.errstate(over="raise", invalid="raise"):
+            moved = {n: _moved(unchanged[n], start[n], as_array(tensors[n])) for n in floats}
+        return unchanged | moved
+    except KeyboardInterrupt:
+        raise
+    except BaseException as error:
+        restore()
+        log.warning("Local training failed, and counts as a zero update: %s", described(error))
+        return unchanged
+
+
+def _moved(sent: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Apply the update to what was sent, so that rounding it into the model is no part of it."""
+    update = end.astype(np.float64) - start
+    if not np.isfinite(np.square(update).sum()):
+        raise FloatingPointError("the update is not finite")
+    return np.asarray(sent + update, sent.dtype)

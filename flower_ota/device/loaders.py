@@ -1,58 +1,139 @@
-"""The samples behind a DataLoader, taken so that each counts once and none affects another."""
+"""Which samples a device holds, whether they come as a data set, a Subset or a DataLoader."""
 
-from collections.abc import Callable, Sized
-from typing import Any, cast
+import hashlib
+from collections.abc import Callable, Mapping, Sized
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self, cast
 
+import numpy as np
+import torch
 from torch.utils.data import (
     BatchSampler,
     DataLoader,
-    Dataset,
+    IterableDataset,
     RandomSampler,
     SequentialSampler,
     Subset,
     SubsetRandomSampler,
+    TensorDataset,
     default_collate,
 )
 
-from flower_ota.device.batches import as_pair
 from flower_ota.errors import InputError
 
-Data = Dataset[Any] | DataLoader[Any]
+
+class MapStyle(Protocol):
+    """Anything with samples by number. It also needs a length, which torch's types leave out."""
+
+    def __getitem__(self, index: Any, /) -> Any: ...
 
 
-def dataset_of(data: Data) -> Dataset[Any]:
-    """Return the data set itself, or exactly the samples that a loader can yield."""
-    if not isinstance(data, DataLoader):
+Data = MapStyle | DataLoader[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Some rows of a map-style data set. Making or cutting this reads none of them.
+
+    Attributes
+    ----------
+    collate
+        Gets each sample by itself, since padding or mixup would let one change its batch.
+    dealt
+        Stands for the rows in `holding`, where they are not known here or are not public.
+    by_labels
+        Whether the rows were chosen by their private values.
+    """
+
+    source: Any
+    rows: range | np.ndarray
+    collate: Callable[[list[Any]], Any] | None = None
+    dealt: str = ""
+    by_labels: bool = False
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, position: int) -> Any:
+        return self.source[int(self.rows[position])]
+
+    def take(self, positions: slice | np.ndarray) -> Self:
+        """Return the samples at these positions."""
+        if isinstance(self.rows, range) and not isinstance(positions, slice):
+            return replace(self, rows=self.rows.start + self.rows.step * positions)
+        return replace(self, rows=cast(Any, self.rows)[positions])
+
+    @property
+    def holding(self) -> str:
+        """A lasting digest of which rows these are. It depends on no sample's content."""
+        return self.dealt or digest(self.rows)
+
+
+def digest(facts: range | np.ndarray | str) -> str:
+    """Return a short digest of a text, or of row numbers in any order."""
+    if isinstance(facts, str):
+        return hashlib.sha256(facts.encode()).hexdigest()[:32]
+    return hashlib.sha256(np.sort(np.asarray(facts, "<i8")).tobytes()).hexdigest()[:32]
+
+
+def is_map_style(data: object) -> bool:
+    """Whether `data` has a length and samples by index."""
+    indexed = isinstance(data, Sized) and hasattr(data, "__getitem__")
+    return indexed and not isinstance(data, IterableDataset | str | bytes)
+
+
+def samples_of(data: Data) -> Samples:
+    """Return the samples of a data set, or exactly those that a loader can yield, once each."""
+    if isinstance(data, Samples):
         return data
-    dataset, batcher = data.dataset, data.batch_sampler
+    if isinstance(data, DataLoader):
+        return _of_loader(data)
+    if type(data) is Subset and (found := _of_subset(data)) is not None:
+        return found
+    if not is_map_style(data):
+        raise InputError(
+            f"The data must be a map-style Dataset with a length, not {type(data).__name__}."
+        )
+    if isinstance(data, Mapping) and len(data) and 0 not in data:
+        raise InputError(
+            f"The data is a {type(data).__name__} with names for keys, not a data set. Pass one "
+            "of its splits, or make a TensorDataset of its columns."
+        )
+    return Samples(data, range(len(cast(Sized, data))))
+
+
+def _of_subset(subset: Subset[Any]) -> Samples | None:
+    """Look through a Subset, unless it picks by keys that only its data set understands."""
+    whole, indices = subset.dataset, subset.indices
+    if not is_map_style(whole) or isinstance(whole, Mapping):
+        return None
+    rows = indices.numpy(force=True) if isinstance(indices, torch.Tensor) else np.asarray(indices)
+    if rows.size and (rows.ndim != 1 or rows.dtype.kind not in "iu"):
+        if type(whole) is not TensorDataset and rows.dtype.kind not in "bf":
+            return None
+        raise InputError("The indices of a Subset must be a flat sequence of integers.")
+    outer, rows = samples_of(whole), rows.astype(np.int64)
+    if rows.size and (rows.min() < -len(outer) or rows.max() >= len(outer)):
+        raise InputError(f"A Subset has indices outside its data set of {len(outer)} samples.")
+    return outer.take(rows % max(1, len(outer)))
+
+
+def _of_loader(loader: DataLoader[Any]) -> Samples:
+    batcher = loader.batch_sampler
     sampler = batcher.sampler if type(batcher) is BatchSampler else None
     rows: Any = sampler
     if type(sampler) is SubsetRandomSampler:
         rows = list(sampler.indices)
     elif type(sampler) in (SequentialSampler, RandomSampler):
         rows = range(len(cast(RandomSampler, sampler).data_source))
-    if not isinstance(rows, list | tuple | range) or not isinstance(dataset, Sized):
+    samples = samples_of(loader.dataset)
+    if not isinstance(rows, list | tuple | range):
         # Guessing could put one sample on several devices, which their accounts would not show.
         raise InputError(
             "this DataLoader's sampler does not say which samples the device holds. Pass a "
             "Dataset, or a Subset, of exactly those samples."
         )
-    if rows != range(len(dataset)):
-        dataset = Subset(dataset, sorted({int(row) % len(dataset) for row in rows}))
-    return dataset if data.collate_fn is default_collate else _Alone(dataset, data.collate_fn)
-
-
-class _Alone(Dataset[Any]):
-    """Collates each sample by itself, since padding or mixup would let it change its batch."""
-
-    def __init__(self, dataset: Any, collate: Callable[[list[Any]], Any]) -> None:
-        self._dataset, self._collate = dataset, collate
-
-    def __len__(self) -> int:
-        return len(self._dataset)
-
-    def __getitem__(self, index: int) -> tuple[Any, Any]:
-        inputs, targets = as_pair(self._collate([self._dataset[index]]))
-        if not all(getattr(part, "shape", ())[:1] == (1,) for part in (inputs, targets)):
-            raise InputError("collate_fn has to return two tensors with the batch axis first.")
-        return inputs[0], targets[0]
+    if rows != range(len(samples)):
+        samples = samples.take(np.unique(np.array([int(row) for row in rows], int) % len(samples)))
+    plain = loader.collate_fn is default_collate
+    return samples if plain else replace(samples, collate=loader.collate_fn)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
@@ -40,7 +40,7 @@ def train(
 ) -> tuple[dict[str, Any], Arrays]:
     """Run the server's side, and return the summary and the model's arrays."""
     model = workload.initial_model(settings.seed)
-    initial = ArrayRecord(model.state_dict())
+    initial = ArrayRecord({name: Array(a) for name, a in workload.arrays_of(model).items()})
 
     def evaluate(arrays: ArrayRecord) -> dict[str, float]:
         model.load_state_dict(arrays.to_torch_state_dict())

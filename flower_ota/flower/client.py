@@ -10,9 +10,9 @@ from flwr.clientapp import ClientApp
 from torch import nn
 
 from flower_ota import protocol
-from flower_ota.device.contribution import LossFn, contribute
+from flower_ota.device.contribution import contribute
 from flower_ota.device.loaders import Data
-from flower_ota.errors import InputError
+from flower_ota.device.local import LossFn
 
 # The data of this process's latest run. It lives here, not in the app, because Ray sends a fresh
 # copy of the app with every message.
@@ -24,15 +24,17 @@ def make_client_app(
 ) -> ClientApp:
     """Return a ClientApp that sends `FedOTA` the sum of its clipped per-sample gradients.
 
-    Beside that sum, it tells the server only its partition-id, its number of samples, and which
-    arrays it trains.
+    Beside that sum, it tells the server only its partition-id, its number of samples, a digest of
+    their row numbers, which arrays it trains, and, before any charge, whether the model works on no
+    sample at all. A sample that fails counts as zero, and only the device's own log says so.
 
     Parameters
     ----------
     model_fn
         Builds the model. Its weights come from the server.
     data_fn
-        Returns a node's data set of (input, target) pairs. It is called once per node and process.
+        Returns a node's map-style data set or DataLoader. A sample is (input, target), several
+        inputs and then the target, or a dict with a label. It is called once per node and process.
     loss_fn
         Maps (outputs, targets) to one loss per sample.
     """
@@ -76,21 +78,14 @@ def gradient_fit(
 ) -> tuple[list[np.ndarray], int, dict[str, Any]]:
     """Answer `legacy.FedOTA` from your own `NumPyClient.fit`: return this in place of training.
 
-    `parameters` follow `model.state_dict()` or `model.parameters()`. `device_id`, such as the
-    partition-id, lets the device keep its own account when it restarts. The rest is as in
-    `gradient_reply`.
+    `parameters` follow `model.state_dict()`, `model.parameters()`, or the trainable ones alone.
+    `device_id`, such as the partition-id, lets the device keep its own account when it restarts.
+    The rest is as in `gradient_reply`.
     """
-    orders = (list(model.state_dict()), [name for name, _ in model.named_parameters()])
-    names = next((order for order in orders if len(order) == len(parameters)), None)
-    if names is None:
-        raise InputError(
-            f"the server sent {len(parameters)} arrays, but this client's model has "
-            f"{len(orders[0])}. Build the same model on both sides."
-        )
-    arrays = dict(zip(names, parameters, strict=True))
+    arrays = {str(position): array for position, array in enumerate(parameters)}
     answer, note = contribute(config, arrays, model, data, loss_fn, device_id)
     metrics = {} if note is None else {protocol.KEY: note}
-    return [answer.get(name, np.empty(0)) for name in names], 1, metrics
+    return [answer.get(name, np.empty(0)) for name in arrays], 1, metrics
 
 
 def _data(token: str, data_fn: Callable[[Context], Data], context: Context) -> Data:

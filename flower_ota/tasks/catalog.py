@@ -1,94 +1,32 @@
 """From settings to a task that is ready to train: the built-in ones, or the user's."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sized
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset, Subset, TensorDataset
+from torch.utils.data import TensorDataset
 
 from flower_ota import plugins
-from flower_ota.device.batches import batches_of
-from flower_ota.device.contribution import rehearse
-from flower_ota.device.loaders import dataset_of
+from flower_ota.device.loaders import Samples
 from flower_ota.errors import InputError
-from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
 from flower_ota.tasks import ridge
+from flower_ota.tasks.dealing import deal_out, in_place_of
 from flower_ota.tasks.images import CLASSES, load_images
 from flower_ota.tasks.models import build_model
-from flower_ota.tasks.split import split
-from flower_ota.tasks.task import Task, score
+from flower_ota.tasks.task import Task
+from flower_ota.tasks.workload import Workload
+
+__all__ = ["Workload", "load_task"]
 
 _DECIDES_DATA = (
     *("task", "model", "data_dir", "devices", "partition", "alpha", "largest_share"),
-    *("data_seed", "validation", "regularization"),
+    *("data_seed", "validation", "regularization", "accelerator"),
 )
-_latest: dict[object, "Workload"] = {}
-
-
-class Workload:
-    """A task with its data dealt out. Each device's part is made when it is first asked for."""
-
-    def __init__(self, task: Task, settings: Settings, *, own: bool = True) -> None:
-        self.task, self._devices, self._own = task, settings.devices, own
-        self._scatters = not own and settings.model == "scattering"
-        deal = _dealer(task, settings)
-        self.device_data = cache(lambda device: dataset_of(deal(device)))
-
-    def initial_model(self, seed: int | None) -> nn.Module:
-        """Build the model from the run's seed, leaving torch's global generator as it was."""
-        with torch.random.fork_rng(devices=[]):
-            start = int(Randomness(seed).generator(Stream.MODEL).integers(2**63))
-            torch.default_generator.manual_seed(start)
-            model = self.task.model_fn()
-        if not isinstance(model, nn.Module):
-            raise InputError(f"task: model_fn returned {type(model).__name__}, not an nn.Module.")
-        return model
-
-    def ready_model(self, arrays: Mapping[str, Any]) -> nn.Module:
-        """Return the model with these weights, in eval mode, to predict on raw inputs."""
-        model = self.initial_model(0)
-        model.load_state_dict({name: torch.tensor(np.asarray(a)) for name, a in arrays.items()})
-        if self._scatters:
-            from flower_ota.tasks.scattering import Scattering
-
-            model = nn.Sequential(Scattering(), model)
-        return model.eval()
-
-    def check(self, settings: Settings) -> None:
-        """Find the mistakes in a user's task before the run starts."""
-        if not self._own:
-            return
-        try:
-            model = self.initial_model(0)
-            for device in range(self._devices):
-                rehearse(model, self.device_data(device), self.task.loss_fn, settings.unit)
-            self.evaluate(model)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"task: {settings.task} fails on its first samples ({type(error).__name__}: "
-                f"{error}). Check the shapes and dtypes."
-            ) from error
-
-    def evaluate(self, model: nn.Module, *, train_loss: bool = False) -> dict[str, float]:
-        """Return the model's metrics."""
-        task, metrics = self.task, dict[str, float]()
-        model.eval()
-        if task.test_data is not None:
-            found = score(model, task.loss_fn, [dataset_of(task.test_data)])
-            metrics |= {f"test_{name}": value for name, value in found.items()}
-        if train_loss:
-            parts = map(self.device_data, range(self._devices))
-            metrics["train_loss"] = score(model, task.loss_fn, parts)["loss"]
-        if task.evaluate_fn is not None:
-            metrics |= {name: float(value) for name, value in task.evaluate_fn(model).items()}
-        return metrics
+_latest: dict[object, Workload] = {}
 
 
 def load_task(settings: Settings, task: Task | Callable[..., Task] | None = None) -> Workload:
@@ -126,43 +64,59 @@ def _ridge(settings: Settings) -> Task:
     def evaluate_fn(model: nn.Module) -> dict[str, float]:
         return {"optimality_gap": float(problem.gap(model.state_dict()["weight"][0].numpy()))}
 
-    data = [TensorDataset(*map(torch.from_numpy, part)) for part in problem.parts]
+    shares = deal_out(Samples(None, range(ridge.SAMPLES)), problem.targets, settings)
+    parts = (TensorDataset(*map(torch.from_numpy, part)) for part in problem.parts)
+    data = list(map(in_place_of, shares, parts))
     return Task(model_fn, data, loss_fn, evaluate_fn=evaluate_fn)
 
 
 def _images(settings: Settings) -> Task:
+    place = _accelerator(settings.accelerator)
     found = load_images(settings.task, settings.data_dir)
     images, labels = found.train_images, found.train_labels
     held_out = found.test_images, found.test_labels
     if settings.validation:
         cut = len(labels) - max(len(labels) // 6, 1)
         images, labels, held_out = images[:cut], labels[:cut], (images[cut:], labels[cut:])
-    rows = split(labels, settings)
+    shares = deal_out(Samples(None, range(len(labels))), labels, settings)
 
     def dataset(images: np.ndarray, labels: np.ndarray) -> TensorDataset:
         inputs = torch.from_numpy(np.divide(images, 255, dtype=np.float32))
         if settings.model == "scattering":
             from flower_ota.tasks.scattering import scattering_features
 
-            inputs = scattering_features(inputs)
+            inputs = scattering_features(inputs, place)
         return TensorDataset(inputs, torch.tensor(labels))
 
     shape = tuple(dataset(images[:1], labels[:1]).tensors[0].shape[1:])
 
+    def data(device: int) -> Samples:
+        rows = shares[device].rows
+        return in_place_of(shares[device], dataset(images[rows], labels[rows]))
+
     def model_fn() -> nn.Module:
         if settings.model != "scattering":
-            return build_model(settings.model, shape)
+            return build_model(settings.model, shape).to(place)
         # Beside features of unit length, a bias would take half of each clipped gradient.
         layer = nn.Linear(shape[0], CLASSES, bias=False)
         nn.init.zeros_(layer.weight)
-        return layer
+        return layer.to(place)
 
     return Task(
         model_fn=model_fn,
-        data=lambda device: dataset(images[rows[device]], labels[rows[device]]),
+        data=data,
         loss_fn=nn.CrossEntropyLoss(reduction="none"),
         test_data=dataset(*held_out),
     )
+
+
+def _accelerator(name: str) -> torch.device:
+    present = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+    if name == "auto":
+        name = next((kind for kind, is_there in present.items() if is_there()), "cpu")
+    if name != "cpu" and not present[name]():
+        raise InputError(f"accelerator is {name}, but torch finds no such device. Use auto or cpu.")
+    return torch.device(name)
 
 
 def _takes_settings(function: Any, settings: Settings) -> bool:
@@ -187,25 +141,3 @@ def _own(function: Any, settings: Settings) -> Task:
             "flower_ota.Task(model_fn, data, loss_fn, test_data)."
         )
     return task
-
-
-def _dealer(task: Task, settings: Settings) -> Callable[[int], Dataset[Any]]:
-    data = dataset_of(task.data) if isinstance(task.data, DataLoader) else task.data
-    if isinstance(data, Dataset):
-        if not isinstance(data, Sized):
-            raise InputError("task: the data has to be a map-style Dataset with a length.")
-        labels = np.zeros(len(data))
-        if settings.partition != "iid":
-            labels = torch.cat([targets for _, targets in batches_of(data)]).numpy()
-            if labels.size != len(data):
-                raise InputError(f"partition = {settings.partition} needs one target per sample.")
-        rows = split(labels, settings)
-        return lambda device: Subset(data, rows[device].tolist())
-    if callable(data):
-        return data
-    if len(data) != settings.devices:
-        raise InputError(
-            f"task: it has data for {len(data)} devices, but devices is {settings.devices}. "
-            f"Set devices to {len(data)}."
-        )
-    return data.__getitem__

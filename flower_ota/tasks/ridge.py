@@ -24,15 +24,15 @@ class Ridge:
 
     Attributes
     ----------
-    parts
-        Each device's (inputs, targets).
+    parts, targets
+        Each device's (inputs, targets), and all targets before they were dealt out.
     mu, L, optimum, best
         The extreme eigenvalues of the Hessian, w* and F(w*).
     """
 
     def __init__(self, settings: Settings) -> None:
         inputs, targets = _samples(settings.data_seed)
-        self._settings = settings
+        self._settings, self.targets = settings, targets
         self.parts = [(inputs[rows], targets[rows]) for rows in split(targets, settings)]
         self.sizes = np.array([len(v) for _, v in self.parts])
         self._hessian = self._curvature(inputs)

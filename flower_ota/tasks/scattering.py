@@ -32,10 +32,11 @@ class Scattering(torch.nn.Module):
 
 
 @torch.no_grad()
-def scattering_features(images: torch.Tensor) -> torch.Tensor:
+def scattering_features(images: torch.Tensor, place: torch.device | None = None) -> torch.Tensor:
     """Map images in [0, 1] of shape (N, C, H, W) to float32 rows of C·81·(H/4)·(W/4) features.
 
-    Each row has unit length, except that an all-zero image gives zeros.
+    Each row has unit length, except that an all-zero image gives zeros. The work is done on
+    `place`, a few images at a time, and the result lies where `images` does.
 
     Examples
     --------
@@ -55,7 +56,7 @@ def scattering_features(images: torch.Tensor) -> torch.Tensor:
     chunk = max(1, _CHUNK_PIXELS // pixels)
     for start in range(0, len(images), chunk):
         part = slice(start, start + chunk)
-        features[part] = _normalise(scattering_coefficients(images[part].float()))
+        features[part] = _normalise(scattering_coefficients(images[part].to(place, torch.float32)))
     return features
 
 

@@ -81,6 +81,6 @@ def test_bad_data_sets(dataset, message):
         list(batches_of(dataset))
 
 
-def test_a_new_shape_starts_a_new_batch():
+def test_samples_of_one_shape_share_a_batch():
     data = [(torch.ones(length), 0) for length in (2, 2, 3, 2)]
-    assert [tuple(inputs.shape) for inputs, _ in batches_of(data)] == [(2, 2), (1, 3), (1, 2)]
+    assert [tuple(inputs.shape) for inputs, _ in batches_of(data)] == [(3, 2), (1, 3)]

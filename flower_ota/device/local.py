@@ -1,0 +1,79 @@
+"""Local training, for a server that clips a device's whole update."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from operator import itemgetter
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from flower_ota.device.clipping import call_model, map_tensors, to_model
+from flower_ota.device.clipping.inputs import leaves
+from flower_ota.device.reader import described, log
+from flower_ota.device.sample import Batch
+from flower_ota.errors import InputError
+
+LossFn = Callable[[Any, Any], Tensor]
+_BATCH = 32
+
+
+@dataclass(frozen=True)
+class LocalSGD:
+    """Plain SGD in batches of 32."""
+
+    rate: float
+    epochs: int
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any]) -> Self:
+        """Read `lr` and `local-epochs` from the server's config."""
+        rate, epochs = config.get("lr", 0.1), config.get("local-epochs", 1)
+        if not (isinstance(rate, Real) and isinstance(epochs, Integral)):
+            raise InputError(
+                f"the server's config has lr = {rate!r} and local-epochs = {epochs!r}. They have "
+                "to be a number and a whole number."
+            )
+        return cls(float(rate), int(epochs))
+
+    def train(
+        self, model: nn.Module, loss_fn: LossFn, batches: Callable[[], Iterable[Batch]]
+    ) -> None:
+        """Train `model` in place. Errors pass through."""
+        for batch in (batch for _ in range(self.epochs) for batch in batches()):
+            for rows in torch.randperm(len(leaves(batch)[0])).split(_BATCH):
+                try:
+                    self.step(model, loss_fn, map_tensors(itemgetter(rows), batch))
+                except ValueError as error:  # as from BatchNorm, on a last batch of one
+                    if len(rows) > 1:
+                        raise
+                    log.warning("A batch of one sample is skipped: %s", described(error))
+
+    @torch.enable_grad()
+    def step(self, model: nn.Module, loss_fn: LossFn, batch: Batch) -> None:
+        """Take one step down the batch's mean loss."""
+        count = len(leaves(batch)[0])
+        outputs = call_model(model, to_model(model, batch[0]))
+        targets = to_model(model, batch[1], cast=False)
+        loss = loss_fn(widened(outputs), targets)
+        if loss.shape == (count, count) and _one_each(outputs, count) and _one_each(targets, count):
+            loss = loss.diagonal()  # (n, 1) was broadcast against (n,)
+        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        gradients = torch.autograd.grad(loss.mean(), trained, materialize_grads=True)
+        for parameter, gradient in zip(trained, gradients, strict=True):
+            parameter.detach().sub_(gradient, alpha=self.rate)
+
+
+def widened(outputs: Any) -> Any:
+    """Return a model's outputs with half precision made single, as the loss gets them."""
+
+    def widen(tensor: Tensor) -> Tensor:
+        return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+
+    return tree_map_only(Tensor, widen, outputs)
+
+
+def _one_each(part: object, count: int) -> bool:
+    return isinstance(part, Tensor) and part.numel() == count

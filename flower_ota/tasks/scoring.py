@@ -1,0 +1,157 @@
+"""A model's mean loss and error. As in training, a sample's loss is the one that it has alone."""
+
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from operator import itemgetter
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from flower_ota.device.clipping import call_model, map_tensors, to_model
+from flower_ota.device.clipping.inputs import leaves
+from flower_ota.device.local import LossFn, widened
+from flower_ota.device.reader import described
+from flower_ota.device.sample import Batch
+from flower_ota.errors import InputError
+from flower_ota.tasks.mistakes import Tally, count_mistakes
+
+log = logging.getLogger("flower_ota.device")
+
+_CHUNK_SAMPLES, _CHUNK_BYTES = 1024, 64 << 20
+_Scored = tuple[Tensor, dict[str, Tally]]
+"""Some samples' losses, and their mistakes under each reading of the targets."""
+
+
+@torch.no_grad()
+def score(
+    model: nn.Module, loss_fn: LossFn, batches: Iterable[Batch], *, alone: bool = True
+) -> dict[str, float]:
+    """Return the mean `loss`, and the `error` if the targets are classes.
+
+    Samples that fail, or whose loss is NaN, are left out and logged. Without `alone`, the model
+    may mix the samples of a batch, as it may when whole devices are protected.
+    """
+    scorer = _Scorer(model, loss_fn, alone)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using a target size|There is a performance drop")
+        parts = [part for batch in batches for part in scorer.parts(batch)]
+    if not parts:
+        cause = described(scorer.error) if scorer.error else "It is empty"
+        raise InputError(f"{cause.rstrip('.')}. No sample of the data can be evaluated.")
+    losses = torch.cat([losses.cpu().double() for losses, _ in parts])
+    if left_out := scorer.failed + int(losses.isnan().sum()):
+        cause = described(scorer.error) if scorer.error else "their loss is NaN"
+        log.warning("%d samples are left out of the mean loss: %s", left_out, cause)
+    metrics = {"loss": float(losses.nanmean())}
+    readings = [name for name in parts[0][1] if all(name in found for _, found in parts)]
+    if readings:
+        wrong, count = map(sum, zip(*(found[readings[0]] for _, found in parts), strict=True))
+        metrics |= {"error": wrong / count} if count else {}
+    return metrics
+
+
+class _Scorer:
+    """Takes a chunk at once where that agrees with its samples taken alone."""
+
+    def __init__(self, model: nn.Module, loss_fn: LossFn, alone: bool) -> None:
+        self._model, self._loss_fn, self._alone = model, loss_fn, alone
+        self._ways: list[LossFn] = [self._together, self._mapped, self._looped]
+        half = any(p.dtype in (torch.float16, torch.bfloat16) for p in model.parameters())
+        self._tolerance = 2e-2 if half else 1e-4
+        self.failed = 0
+        self.error: Exception | None = None
+
+    def parts(self, batch: Batch) -> Iterator[_Scored]:
+        size = self._chunk_size(batch)
+        for start in range(0, _count(batch), size):
+            chunk = _rows(batch, start, start + size)
+            if scored := self._at_once(chunk):
+                yield scored
+                continue
+            for row in range(_count(chunk)):
+                try:
+                    outputs, targets = self._run(_rows(chunk, row, row + 1))
+                    yield _scored(self._single, outputs, targets, self._single(outputs, targets))
+                except Exception as error:
+                    self.failed, self.error = self.failed + 1, self.error or error
+
+    def _chunk_size(self, batch: Batch) -> int:
+        with suppress(Exception):
+            outputs = tree_flatten(self._run(_rows(batch, 0, 1))[0])[0]
+            size = sum(part.nbytes for part in outputs if isinstance(part, Tensor))
+            return max(2, min(_CHUNK_SAMPLES, _CHUNK_BYTES // size))
+        return _CHUNK_SAMPLES
+
+    def _at_once(self, chunk: Batch) -> _Scored | None:
+        try:
+            outputs, targets = self._run(chunk)
+        except Exception:
+            return None
+        for way in self._ways:
+            with suppress(Exception):
+                losses = way(outputs, targets)
+                # The largest loss is the most likely to show that samples were mixed.
+                rows = {0, int(losses.nan_to_num(0).argmax())}
+                if all(self._agrees(chunk, outputs, targets, row, losses[row]) for row in rows):
+                    return _scored(way, outputs, targets, losses)
+        return None
+
+    def _agrees(self, chunk: Batch, outputs: Any, targets: Any, row: int, loss: Tensor) -> bool:
+        if self._alone:
+            own = self._single(*self._run(_rows(chunk, row, row + 1)))
+        else:
+            parts, rebuild = _batched_parts((outputs, targets), _count(chunk))
+            own = self._single(*rebuild([part[row] for part in parts]))
+        a, b, tolerance = float(own), float(loss), self._tolerance
+        both_nan = math.isnan(a) and math.isnan(b)
+        return both_nan or math.isclose(a, b, rel_tol=tolerance, abs_tol=tolerance / 10)
+
+    def _run(self, chunk: Batch) -> tuple[Any, Any]:
+        # The copies protect the data from a model or a loss that works in place.
+        inputs, targets = map_tensors(torch.clone, chunk)
+        outputs = call_model(self._model, to_model(self._model, inputs))
+        return widened(outputs), to_model(self._model, targets, cast=False)
+
+    def _single(self, outputs: Any, targets: Any) -> Tensor:
+        return self._loss_fn(outputs, map_tensors(torch.clone, targets)).sum().reshape(1)
+
+    def _together(self, outputs: Any, targets: Any) -> Tensor:
+        return self._loss_fn(outputs, map_tensors(torch.clone, targets)).reshape(_count(targets))
+
+    def _mapped(self, outputs: Any, targets: Any) -> Tensor:
+        parts, rebuild = _batched_parts((outputs, targets), _count(targets))
+        return torch.vmap(lambda *row: self._single(*rebuild(row)))(*parts)[:, 0]
+
+    def _looped(self, outputs: Any, targets: Any) -> Tensor:
+        parts, rebuild = _batched_parts((outputs, targets), _count(targets))
+        return torch.cat([self._single(*rebuild(row)) for row in zip(*parts, strict=True)])
+
+
+def _scored(losses_of: LossFn, outputs: Any, targets: Any, losses: Tensor) -> _Scored:
+    return losses, count_mistakes(losses_of, outputs, targets)
+
+
+def _batched_parts(tree: Any, count: int) -> tuple[list[Tensor], Callable[[Any], Any]]:
+    """Return the tensors with a row for each sample, and a way from rows to a batch of one."""
+    parts, structure = tree_flatten(tree)
+    places = [i for i, p in enumerate(parts) if isinstance(p, Tensor) and p.shape[:1] == (count,)]
+
+    def rebuild(row: Iterable[Tensor]) -> Any:
+        own = dict(zip(places, row, strict=True))
+        filled = [own[i][None] if i in own else part for i, part in enumerate(parts)]
+        return tree_unflatten(filled, structure)
+
+    return [parts[place] for place in places], rebuild
+
+
+def _rows(batch: Batch, start: int, stop: int) -> Batch:
+    return map_tensors(itemgetter(slice(start, stop)), batch)
+
+
+def _count(tree: Any) -> int:
+    return len(leaves(tree)[0])

@@ -1,0 +1,168 @@
+"""A task as a run uses it: its data dealt out, its models built, checked and scored."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from flower_ota.device.batches import batches_from, require_some
+from flower_ota.device.clipping.inputs import leaves
+from flower_ota.device.entropy import Entropy
+from flower_ota.device.loaders import Data, samples_of
+from flower_ota.device.reader import Reader, described
+from flower_ota.device.rehearsal import cause_of, rehearse
+from flower_ota.device.sample import Batch
+from flower_ota.device.weights import as_array, floats_of, keep_weights, place_of, unwrapped
+from flower_ota.errors import InputError
+from flower_ota.randomness import Randomness, Stream
+from flower_ota.settings import Settings
+from flower_ota.tasks.dealing import dealer
+from flower_ota.tasks.scoring import score
+from flower_ota.tasks.task import Task
+
+_KEPT_TEST_BYTES = 256 << 20
+
+
+class Workload:
+    """A task with its data dealt out. Each device's part is made when it is first asked for.
+
+    Attributes
+    ----------
+    device_data
+        Maps a device's number to its `Samples`.
+    """
+
+    def __init__(self, task: Task, settings: Settings, *, own: bool = True) -> None:
+        self.task, self._devices, self._own = task, settings.devices, own
+        self._unit = settings.unit
+        self._scatters = not own and settings.model == "scattering"
+        self._test_batches: list[Batch] | None = None
+        with _blaming("data cannot be dealt out"):
+            self.device_data = cache(dealer(task.data, settings))
+
+    def initial_model(self, seed: int | None) -> nn.Module:
+        """Build the model from the run's seed, leaving the global generators as they were."""
+        if self._put_back:
+            self._put_back()
+        return self._build(int(Randomness(seed).generator(Stream.MODEL).integers(2**63)))
+
+    def ready_model(self, arrays: Mapping[str, Any]) -> nn.Module:
+        """Return a model of its own with these weights, in eval mode, to predict on raw inputs."""
+        model = self.initial_model(0)
+        model = copy.deepcopy(model) if self._put_back else model
+        model.load_state_dict({name: torch.tensor(np.asarray(a)) for name, a in arrays.items()})
+        if self._scatters:
+            from flower_ota.tasks.scattering import Scattering
+
+            model = nn.Sequential(Scattering(), model)
+        return (model if self._own else model.cpu()).eval()
+
+    @staticmethod
+    def arrays_of(model: nn.Module) -> dict[str, np.ndarray]:
+        """Return a copy of the model's state, with half precision made single."""
+        return {name: as_array(tensor).copy() for name, tensor in model.state_dict().items()}
+
+    def check(self, settings: Settings) -> None:
+        """Find the mistakes in a user's task before the run starts.
+
+        One device on which no sample works is no mistake: that could hang on one of its samples.
+        """
+        self._unit = settings.unit
+        if not self._own:
+            return
+        model = self.initial_model(0)
+        with _blaming("data fails"):
+            parts = [part for part in map(self.device_data, range(self._devices)) if len(part)]
+        if not parts:
+            raise InputError("task: no device has any data.")
+        errors: list[BaseException] = []
+        with Entropy(0, place_of(model)) as entropy:
+            for part in parts:
+                found = rehearse(unwrapped(model), part, self.task.loss_fn, settings.unit, entropy)
+                if not found:
+                    break
+                errors += found
+            else:
+                raise InputError(f"task: {cause_of(errors, private=False)}") from errors[0]
+        try:
+            self.evaluate(model)
+        except Exception as error:
+            cause = error if isinstance(error, InputError) else described(error)
+            raise InputError(f"task: test_data or evaluate_fn fails: {cause}") from error
+
+    def evaluate(self, model: nn.Module, *, train_loss: bool = False) -> dict[str, float]:
+        """Return the model's metrics."""
+        task, metrics = self.task, dict[str, float]()
+        with _evaluating(model):
+            with Entropy(0, place_of(model)) as entropy:
+                if task.test_data is not None:
+                    found = self._score(model, self._test(task.test_data, model, entropy))
+                    metrics |= {f"test_{name}": value for name, value in found.items()}
+                if train_loss:
+                    parts = map(self.device_data, range(self._devices))
+                    readers = (Reader(part, entropy, floats_of(model)) for part in parts)
+                    batches = (batch for reader in readers for batch in batches_from(reader))
+                    metrics["train_loss"] = self._score(model, batches)["loss"]
+            if task.evaluate_fn is not None:
+                metrics |= {name: float(value) for name, value in task.evaluate_fn(model).items()}
+        return metrics
+
+    def _score(self, model: nn.Module, batches: Iterable[Batch]) -> dict[str, float]:
+        return score(unwrapped(model), self.task.loss_fn, batches, alone=self._unit == "sample")
+
+    def _test(self, data: Data, model: nn.Module, entropy: Entropy) -> Iterator[Batch]:
+        """Yield the test data, which is read only once if it is small."""
+        if self._test_batches is not None:
+            yield from self._test_batches
+            return
+        reader = Reader(samples_of(data), entropy, floats_of(model))
+        kept, size = list[Batch](), 0
+        for batch in batches_from(reader):
+            size += sum(part.nbytes for part in leaves(batch))
+            kept += [batch] if size <= _KEPT_TEST_BYTES else []
+            yield batch
+        require_some(reader)
+        self._test_batches = kept if size <= _KEPT_TEST_BYTES else None
+
+    @cached_property
+    def _put_back(self) -> Callable[[], None] | None:
+        """Undo a run's training, if `model_fn` hands out the same layers each time."""
+        if not self._own:
+            return None
+        first, second = self._build(0), self._build(0)
+        shared = set(first.parameters()) & set(second.parameters())
+        return keep_weights(first) if shared else None
+
+    def _build(self, seed: int) -> nn.Module:
+        with Entropy(seed), _blaming("model_fn fails"):
+            model = self.task.model_fn()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"task: model_fn returned {type(model).__name__}, not an nn.Module.")
+        return model
+
+
+@contextmanager
+def _evaluating(model: nn.Module) -> Iterator[None]:
+    modes = [(layer, layer.training) for layer in model.modules()]
+    model.eval()
+    try:
+        yield
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
+@contextmanager
+def _blaming(step: str) -> Iterator[None]:
+    """Turn an error in the user's code into an InputError that says where it arose."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"task: {step}: {described(error)}") from error

@@ -1,0 +1,112 @@
+"""Awkward models, losses and data sets, and a way to ask one device for its reply."""
+
+import random
+
+import numpy as np
+import torch
+from torch import nn
+from torch.utils.data import Dataset
+
+from flower_ota import protocol
+from flower_ota.device.contribution import contribute
+
+CE = nn.CrossEntropyLoss(reduction="none")
+
+
+def seeded(make, seed=0):
+    with torch.random.fork_rng():
+        torch.manual_seed(seed)
+        return make()
+
+
+def linear(inputs=4, outputs=3):
+    return seeded(lambda: nn.Linear(inputs, outputs))
+
+
+def rows(count=8, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    return [(torch.randn(4, generator=generator), row % 3) for row in range(count)]
+
+
+class Rows(Dataset):
+    """Raises the entries that are exceptions, and transforms the inputs of the others."""
+
+    def __init__(self, entries, transform=None):
+        self.entries, self.transform = entries, transform
+
+    def __len__(self):
+        return len(self.entries)
+
+    def __getitem__(self, index):
+        entry = self.entries[index]
+        if isinstance(entry, BaseException):
+            raise entry
+        return entry if self.transform is None else (self.transform(entry[0]), entry[1])
+
+
+class OneBuffer:
+    def __init__(self):
+        self.buffer = torch.zeros(4)
+
+    def __call__(self, x):
+        return self.buffer.copy_(x)
+
+
+class RunningMean:
+    def __init__(self):
+        self.stats = (np.zeros(4, np.float32),)
+
+    def __call__(self, x):
+        centred = x - torch.tensor(self.stats[0])
+        self.stats[0][:] += 0.5 * centred.numpy()
+        return centred
+
+
+class Previous:
+    def __call__(self, x):
+        mixed, self.last = x + getattr(self, "last", 0), x
+        return mixed
+
+
+class Jitter:
+    """Draws from every kind of generator, and more numbers for larger values."""
+
+    def __init__(self):
+        self.held = np.random.default_rng(0), torch.Generator().manual_seed(0), random.Random(0)
+
+    def __call__(self, x):
+        for _ in range(1 + int(x.abs().sum().nan_to_num(9).clamp(max=9))):
+            noise = np.random.rand() + random.random() + torch.rand(())  # noqa: NPY002
+            noise += self.held[0].random() + torch.rand((), generator=self.held[1])
+            noise += self.held[2].random()
+        return x + noise
+
+
+def state_of(model):
+    return {name: t.float().numpy(force=True).copy() for name, t in model.state_dict().items()}
+
+
+def ask(data, model=None, loss=CE, *, arrays=None, number=1, unit="sample", seed=None, key=None):
+    """Return the arrays and the text of a reply, for a clip of 0.5."""
+    model = linear() if model is None else model
+    config = {protocol.KEY: protocol.Request(number, unit, 0.5, seed).encode()}
+    return contribute(config, arrays or state_of(model), model, data, loss, 0, key=key)
+
+
+def total(*arguments, **keywords):
+    return np.concatenate([array.ravel() for array in ask(*arguments, **keywords)[0].values()])
+
+
+def hello(*arguments, **keywords):
+    return protocol.Hello.decode(ask(*arguments, number=0, **keywords)[1])
+
+
+def by_hand(model, losses):
+    """The clipped sum, from one ordinary backward pass for each loss."""
+    trained = [p for p in model.parameters() if p.requires_grad]
+    found = 0
+    for loss in losses:
+        grads = torch.autograd.grad(loss.sum(), trained, materialize_grads=True)
+        flat = torch.cat([grad.flatten() for grad in grads])
+        found += flat * min(1, 0.5 / flat.norm())
+    return found.numpy()

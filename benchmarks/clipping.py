@@ -28,6 +28,10 @@ Batches = list[tuple[Tensor, Tensor]]
 Method = Callable[[Batches], list]
 
 
+def trainable(model: nn.Module) -> list:
+    return [p for p in model.parameters() if p.requires_grad]
+
+
 def plain(model: nn.Module) -> Method:
     def run(batches: Batches) -> list:
         model.zero_grad()
@@ -53,10 +57,10 @@ def opacus_hooks(model: nn.Module) -> Method:
     wrapped = GradSampleModule(model, loss_reduction="sum")
 
     def run(batches: Batches) -> list:
-        sums = [torch.zeros_like(p) for p in model.parameters()]
+        sums = [torch.zeros_like(p) for p in trainable(model)]
         for x, y in batches:
             loss_fn(wrapped(x), y).sum().backward()
-            add_clipped(sums, [p.grad_sample for p in wrapped.parameters()])
+            add_clipped(sums, [p.grad_sample for p in trainable(model)])
             wrapped.zero_grad(set_to_none=True)
         return sums
 
@@ -67,7 +71,7 @@ def opacus_ghost(model: nn.Module) -> Method:
     wrapped = GradSampleModuleFastGradientClipping(model, loss_reduction="sum", max_grad_norm=CLIP)
 
     def run(batches: Batches) -> list:
-        sums = [torch.zeros_like(p) for p in model.parameters()]
+        sums = [torch.zeros_like(p) for p in trainable(model)]
         for x, y in batches:
             losses = loss_fn(wrapped(x), y)
             losses.sum().backward(retain_graph=True)
@@ -76,7 +80,7 @@ def opacus_ghost(model: nn.Module) -> Method:
             wrapped.disable_hooks()
             (weights * losses).sum().backward()
             wrapped.enable_hooks()
-            for total, p in zip(sums, wrapped.parameters(), strict=True):
+            for total, p in zip(sums, trainable(model), strict=True):
                 total += p.grad
         return sums
 
@@ -113,11 +117,12 @@ METHODS = {
 
 def seconds(run: Callable[[], object], at_least: float = 0.15) -> float:
     """Return the best time of as many calls as fill `at_least` seconds."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
     times: list[float] = []
     while sum(times) < at_least:
-        start = time.perf_counter()
+        start = clock()
         run()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

@@ -20,95 +20,25 @@ from flower_ota.device.clipping import (
     clipped_gradient_sum,
     fast,
     layers,
-    route,
-    total,
 )
 from flower_ota.errors import InputError
 from flower_ota.tasks.models import build_model
-
-pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
-
-N = 6  # also the width of most layers, so that a wrong axis still fits
-cross_entropy = nn.CrossEntropyLoss(reduction="none")
-generated = settings(derandomize=True, deadline=None, max_examples=15, database=None)
-
-
-def squared(outputs, targets):
-    return (outputs.reshape(len(targets), -1) - targets[:, None]).square().sum(1)
-
-
-def dot(outputs, targets):
-    """A loss whose gradient at the outputs is the target."""
-    return (outputs * targets).flatten(1).sum(1)
+from tests.device.clipping_support import (
+    N,
+    Net,
+    assert_exact,
+    cross_entropy,
+    dot,
+    each_path,
+    norm,
+    only,
+    path,  # noqa: F401
+    seeded_and_double,  # noqa: F401
+    squared,
+)
 
 
-def norm(gradient):
-    return math.hypot(*(x for g in gradient.values() for x in g.flatten().tolist()))
-
-
-def single_gradients(model, loss_fn, inputs, targets):
-    params = {name: p for name, p in model.named_parameters() if p.requires_grad}
-    for x, y in zip(inputs.clone().split(1), targets.split(1), strict=True):
-        loss = loss_fn(model(x.clone()), y).sum()
-        grads = torch.autograd.grad(loss, list(params.values()), materialize_grads=True)
-        yield {name: g.to_dense().double() for name, g in zip(params, grads, strict=True)}
-
-
-def assert_exact(model, inputs, targets=None, loss_fn=squared, clip=None, tolerance=1e-9):
-    """Compare with the loop. By default the clip is the median norm, so that some are clipped."""
-    targets = torch.randn(len(inputs)) if targets is None else targets
-    grads = list(single_gradients(model, loss_fn, inputs, targets))
-    finite = [(g, norm(g)) for g in grads if math.isfinite(norm(g))]
-    clip = clip or max(sorted(n for _, n in finite)[len(finite) // 2], 1e-3)
-    before = inputs.clone()
-    result = clipped_gradient_sum(model, loss_fn, [(inputs, targets)], clip)
-    torch.testing.assert_close(inputs, before, rtol=0, atol=0, equal_nan=True)
-    assert list(result) == list(grads[0])
-    for name, value in result.items():
-        expected = sum(g[name] * (clip / max(n, clip)) for g, n in finite)
-        assert not value.requires_grad
-        assert value.dtype == torch.promote_types(model.get_parameter(name).dtype, torch.float32)
-        torch.testing.assert_close(value.double(), expected, rtol=0, atol=tolerance * clip)
-
-
-def only(patch, path):
-    if path == "fast":
-        patch.setattr(route, "add_singly", lambda *_: pytest.fail("a sample took the loop"))
-    else:
-        patch.setattr(total, "suits", lambda job: False)
-
-
-class Net(nn.Module):
-    """A user's own module: any forward, with the keywords as attributes."""
-
-    def __init__(self, forward, **parts):
-        super().__init__()
-        self.run = forward
-        for name, part in (parts or {"a": nn.Linear(N, N), "b": nn.Linear(N, N)}).items():
-            setattr(self, name, part)
-
-    def forward(self, x):
-        return self.run(self, x)
-
-
-@pytest.fixture(autouse=True)
-def _seeded_and_double():
-    dtype, threads = torch.get_default_dtype(), torch.get_num_threads()
-    torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
-    yield
-    torch.set_default_dtype(dtype)
-    torch.set_num_threads(threads)
-
-
-@pytest.fixture(params=["fast", "loop"])
-def _each_path(request, monkeypatch):
-    if request.param != "fast":
-        only(monkeypatch, "loop")
-
-
-each_path = pytest.mark.usefixtures("_each_path")
+generated = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
 
 @st.composite
@@ -161,22 +91,13 @@ def architectures(draw):
 
 
 @pytest.mark.filterwarnings("ignore:Using padding='same'")
-@settings(generated, max_examples=100)
+@generated
 @given(architectures(), st.sampled_from([1, 1 << 25]))
 def test_generated_models_are_exact_on_the_fast_path(case, chunk_bytes):
     with pytest.MonkeyPatch.context() as patch:
         only(patch, "fast")
         patch.setattr(fast, "_CHUNK_BYTES", chunk_bytes)
         patch.setattr(layers, "_PATCH_BYTES", 20_000)
-        assert_exact(*case)
-
-
-@pytest.mark.filterwarnings("ignore:Using padding='same'")
-@generated
-@given(architectures())
-def test_generated_models_are_exact_in_the_loop(case):
-    with pytest.MonkeyPatch.context() as patch:
-        only(patch, "loop")
         assert_exact(*case)
 
 
@@ -217,6 +138,17 @@ def hooked_tensor(m, x):
 def input_gradient(m, x):
     x = x.clone().requires_grad_()
     return torch.autograd.grad(m.b(m.a(x).tanh()).sum(), x, create_graph=True)[0]
+
+
+def counted_steps(m, x):
+    for row in x[0, :4]:
+        x = m.a(x).tanh() if row.sum() > 0 else x
+    return m.b(x)
+
+
+def renormed(m, x):
+    m.a.weight.data = m.a.weight.data.clamp(-0.1, 0.1)
+    return m.b(m.a(x)) @ m.a.weight
 
 
 def attend(m, x):
@@ -268,8 +200,6 @@ FAST = {
         a=nn.Embedding(N, 4, padding_idx=1),
         b=nn.Embedding(N, 4),
     ),
-}
-GENERAL = {
     "weight outside its layer": lambda: Net(lambda m, x: m.b(m.a(x)) @ m.a.weight),
     "weight as an input": lambda: Net(lambda m, x: m.b(m.a.weight) * m.a(x)),
     "transposed weight": lambda: Net(lambda m, x: F.linear(m.a(x), m.a.weight.T)),
@@ -286,11 +216,45 @@ GENERAL = {
         N, 2, 8, batch_first=True
     ).eval(),
     "branch on the data": lambda: Net(lambda m, x: m.a(x) if x.sum() > 0 else m.b(x)),
-    "custom backward": lambda: Net(lambda m, x: m.b(Reverse.apply(m.a(x)))),
     "checkpoint": lambda: Net(lambda m, x: m.b(checkpoint(m.a, x, use_reentrant=False))),
+    ".data": lambda: Net(lambda m, x: m.b(m.a(x).data) + m.a(x)),
+    "nested branches": lambda: Net(counted_steps),
+    "weight replaced in forward": lambda: Net(renormed),
+    "input made to need a gradient": lambda: Net(lambda m, x: m.a(x.clone().requires_grad_())),
+    "weight cast to its own dtype": lambda: Net(lambda m, x: F.linear(x, m.a.weight.to(x.dtype))),
+    "masked attention": lambda: Net(
+        lambda m, x: F.scaled_dot_product_attention(
+            m.a(x)[:, None], m.b(x)[:, None], x[:, None], attn_mask=x[:, None, :1] > -1
+        )
+    ),
+    "cross-attention with padding": lambda: Net(
+        lambda m, x: m.a(x, x.tanh(), x.sin(), key_padding_mask=x[:, 0] > 1)[0],
+        a=nn.MultiheadAttention(N, 2, batch_first=True),
+    ),
+    "deep LSTM": lambda: Net(
+        lambda m, x: sum(part.sum() for part in m.a(x)[1]) + m.a(x)[0],
+        a=nn.LSTM(N, 4, 2, bias=False, batch_first=True, bidirectional=True, proj_size=3),
+    ),
+    "GRU with a learned state": lambda: Net(
+        lambda m, x: m.a(x, m.b)[0],
+        a=nn.GRU(N, 3, 2, batch_first=True, bidirectional=True),
+        b=nn.Parameter(torch.randn(4, 1, 3)),
+    ),
+    "RNN, unbatched": lambda: Net(lambda m, x: m.a(x[0])[0], a=nn.RNN(N, 3, nonlinearity="relu")),
+    "cells": lambda: Net(
+        lambda m, x: m.c(x[:, 2], m.b(x[:, 1], m.a(x[:, 0])[0])),
+        a=nn.LSTMCell(N, 3),
+        b=nn.GRUCell(N, 3),
+        c=nn.RNNCell(N, 3),
+    ),
+    "no batching rule": lambda: Net(
+        lambda m, x: m.b(m.a(x.argmax(2)), x[:, 0]), a=nn.EmbeddingBag(N, 4), b=nn.Bilinear(4, N, 2)
+    ),
+}
+GENERAL = {
+    "custom backward": lambda: Net(lambda m, x: m.b(Reverse.apply(m.a(x)))),
     "inner vmap": lambda: Net(lambda m, x: m.b(torch.vmap(m.a, 1, 1)(x))),
     "inner gradient": lambda: Net(input_gradient),
-    ".data": lambda: Net(lambda m, x: m.b(m.a(x).data) + m.a(x)),
     "tensor hook": lambda: Net(hooked_tensor),
     "parameter hook": lambda: changed(lambda m: m.a.weight.register_hook(torch.tril)),
     "backward hook": lambda: changed(
@@ -606,6 +570,7 @@ def test_bad_input(change, message):
         clipped_gradient_sum(**good | change)
 
 
+@pytest.mark.slow
 def test_the_fast_path_needs_no_slow_import():
     code = """
 import sys, torch

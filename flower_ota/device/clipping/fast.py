@@ -8,9 +8,8 @@ from functools import reduce
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules import module as torch_module
 
-from flower_ota.device.clipping import written
+from flower_ota.device.clipping import reach, stock, written
 from flower_ota.device.clipping.branches import Branches
 from flower_ota.device.clipping.inputs import count_of, leaves, map_tensors
 from flower_ota.device.clipping.job import Batch, Job, Sums, Unsupported
@@ -18,7 +17,6 @@ from flower_ota.device.clipping.tape import Tape
 from flower_ota.device.clipping.terms import Term, merged
 
 _CHUNK_BYTES = 32 << 20
-_PERCEPTRON = (nn.Sequential, nn.Flatten, nn.Linear, nn.Tanh, nn.ReLU)
 _MAX_ERROR = 512  # of a squared norm, in units of eps; beyond it a gradient is written out
 
 
@@ -27,11 +25,9 @@ class FastPath:
 
     def __init__(self, job: Job, batch: Batch) -> None:
         self.job = job
-        known = _perceptron_bytes(job, batch[0])
+        known = stock.perceptron_bytes(job.perceptron, batch[0])
         self._spares_inputs = bool(known)
-        # Until it is measured: room for a written-out gradient, and for activations of some size.
-        data = sum(part.nbytes for part in leaves(batch)) // count_of(batch)
-        self._sample_bytes = known or 4 * (1 + job.param_bytes + 16 * data)
+        self._sample_bytes = known or _guessed_bytes(job, batch)
 
     def chunk_size(self) -> int:
         """Return the samples to take next."""
@@ -101,6 +97,19 @@ class FastPath:
         return {name: term.weighted_sum(weights, rows) for name, term in terms.items()}
 
 
+def _guessed_bytes(job: Job, batch: Batch) -> int:
+    """Return a cautious guess of the memory for one sample, to hold until it is measured."""
+    data = sum(part.nbytes for part in leaves(batch)) // count_of(batch)
+    guess = 4 * (1 + job.param_bytes + 16 * data)  # a written-out gradient, and some activations
+    tokens = [part[0].numel() for part in leaves(batch[0]) if not part.is_floating_point()]
+    if not (tokens and any(reach.package_of(type(m)) == "transformers" for m in job.modules)):
+        return guess
+    # A pass through these has a high fixed cost, and each token's needs follow from the weights.
+    layers = (module for module in job.modules if not isinstance(module, nn.Embedding))
+    values = sum(sum(p.shape) for layer in layers for p in layer.parameters(recurse=False))
+    return max(guess // 8, 8 * values * max(tokens))
+
+
 def _squared_norms(terms: dict[str, Term], clip: float) -> tuple[Tensor, Tensor]:
     """Return them, and a margin: NaN or negative after overflow, underflow or cancellation."""
     parts = [term.squared_norms() for term in terms.values()]
@@ -113,42 +122,9 @@ def _squared_norms(terms: dict[str, Term], clip: float) -> tuple[Tensor, Tensor]
 
 
 def suits(job: Job) -> bool:
-    """Whether the fast path may be tried. Only a plain backward pass is sure to call hooks."""
-    modules = list(job.model.modules())
-    if isinstance(job.loss_fn, nn.Module):
-        modules += job.loss_fn.modules()
-    return not (
-        torch_module._global_backward_hooks
-        or torch_module._global_backward_pre_hooks
-        or any(m._backward_hooks or m._backward_pre_hooks for m in modules)
-        or any(isinstance(m, torch.jit.ScriptModule) for m in modules)
-        or any(p._backward_hooks or p.is_complex() for p in job.params.values())
-    )
-
-
-def _perceptron_bytes(job: Job, inputs: object) -> int:
-    """Return the bytes that a sample needs in a plain stack of Linear layers, or else 0.
-
-    These models are so quick that a small first chunk, to measure them, would show in the time.
-    """
-    layers = [layer for _, layer in job.model.named_modules(remove_duplicate=False)]
-    hooked = torch_module._global_forward_hooks or torch_module._global_forward_pre_hooks
-    if hooked or any(
-        type(m) not in _PERCEPTRON
-        or m._forward_pre_hooks
-        or m._forward_hooks
-        or vars(m).get("inplace")
-        or "forward" in vars(m)
-        for m in layers
-    ):
-        return 0
-    weights = [layer.weight for layer in layers if isinstance(layer, nn.Linear)]
-    if not weights or len(set(map(id, weights))) < len(weights):
-        return 0
-    if not isinstance(inputs, Tensor) or inputs.shape[1:].numel() != weights[0].shape[1]:
-        return 0
-    values = weights[0].shape[1] + 3 * sum(w.shape[0] for w in weights)
-    return values * max(4, weights[0].element_size())
+    """Whether the fast path may be tried. It would see nothing of TorchScript."""
+    scripted = any(isinstance(module, torch.jit.ScriptModule) for module in job.modules)
+    return not (scripted or job.hooked or any(p.is_complex() for p in job.params.values()))
 
 
 def _total(tensors: list[Tensor]) -> Tensor:

@@ -1,10 +1,13 @@
 """What the two paths share: the loss of one sample, and the running sum."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules import module as torch_module
 
+from flower_ota.device.clipping import stock
 from flower_ota.device.clipping.inputs import Tree, call_model, map_tensors, mover
 from flower_ota.device.clipping.precision import widened
 from flower_ota.device.clipping.snapshot import Snapshot
@@ -34,14 +37,24 @@ class Job:
         self.sums: Sums = {}
         self.worked = self.failed = 0
         self.error: BaseException | None = None  # of the first sample that failed
+        self.modules = [
+            *model.modules(),
+            *(loss_fn.modules() if isinstance(loss_fn, nn.Module) else ()),
+        ]
+        self.hooked = _has_backward_hooks(self.modules, self.params)
+        self.perceptron = stock.perceptron_weights(model)
+        self._stateless = self.perceptron and stock.is_stock_loss(loss_fn) and not self.hooked
         self._move = mover(model)
 
     def remember(self) -> None:
         """Note the state to return to. The code that loads a batch may have changed it."""
-        self.snapshot, self.streams = Snapshot(self.model, self.loss_fn), Streams()
+        if not self._stateless:
+            self.snapshot, self.streams = Snapshot(self.model, self.loss_fn), Streams()
 
     def reset(self) -> bool:
         """Undo a pass, and return whether it used random numbers that vmap does not separate."""
+        if self._stateless:
+            return False
         self.snapshot.restore()
         return self.streams.renew()
 
@@ -69,10 +82,11 @@ class Job:
 
     def _refuse_reduced_loss(self, sample: Batch) -> None:
         """Tell a mean from a harmless squeeze(), by the loss of two copies of the sample."""
-        with torch.no_grad():
+        count = 2  # code that works for one sample only is harmless too
+        with torch.no_grad(), suppress(Exception):
             inputs, targets = map_tensors(lambda part: torch.cat([part] * 2), sample)
-            losses = self.loss_fn(call_model(self.model, inputs), targets)
-        if losses.numel() != 2:
+            count = self.loss_fn(call_model(self.model, inputs), targets).numel()
+        if count != 2:
             raise InputError(
                 "loss_fn must return one loss per sample, but gave one number for the batch. "
                 'Use reduction="none", as in nn.CrossEntropyLoss(reduction="none").'
@@ -92,3 +106,13 @@ class Job:
             else widened(torch.zeros_like(p))
             for name, p in self.params.items()
         }
+
+
+def _has_backward_hooks(modules: list[nn.Module], params: dict[str, Tensor]) -> bool:
+    """Whether a hook may change gradients. Only a plain backward pass is sure to call it."""
+    return bool(
+        torch_module._global_backward_hooks
+        or torch_module._global_backward_pre_hooks
+        or any(module._backward_hooks or module._backward_pre_hooks for module in modules)
+        or any(p._backward_hooks for p in params.values())
+    )

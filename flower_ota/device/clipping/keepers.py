@@ -151,11 +151,11 @@ def _is_plain(tensor: Tensor) -> bool:
 
 def _leave_graph(tensor: Tensor) -> None:
     """Undo what `buffer.add_(activation)` does: it ties the buffer to one sample's graph."""
-    base = tensor if tensor._base is None else tensor._base
-    base.detach_()
-    if base is not tensor:  # a view forgets its history when it is read after a write
-        torch.autograd.graph.increment_version(base)
-        _ = tensor.grad_fn
+    if tensor._base is None:
+        tensor.detach_()
+    else:  # a view cannot be detached in place
+        tensor._base.detach_()
+        torch._C._swap_tensor_impl(tensor, tensor.data)
 
 
 def _same(now: Collection, before: list) -> bool:

@@ -1,5 +1,7 @@
 """The loop: one ordinary backward pass for each sample. It works for any model."""
 
+from contextlib import ExitStack
+
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
@@ -41,8 +43,8 @@ def _gradient(job: Job, sample: Batch) -> Sums | None:
     if not loss.requires_grad:
         return None
     # The graph is retained because part of it may be older than this pass.
-    if _has_custom_function(loss):
-        grads = _accumulated(loss, precision)
+    if nodes := _custom_nodes(loss):
+        grads = _accumulated(loss, nodes, precision)
     else:
         tensors = [leaf for _, leaf in precision.leaves.values()]
         grads = list(torch.autograd.grad(loss, tensors, allow_unused=True, retain_graph=True))
@@ -57,30 +59,31 @@ def _gradient(job: Job, sample: Batch) -> Sums | None:
     return found | {name: widened(torch.zeros_like(job.params[name])) for name in unused}
 
 
-def _accumulated(loss: Tensor, precision: FullPrecision) -> list[Tensor | None]:
+def _accumulated(loss: Tensor, nodes: list, precision: FullPrecision) -> list[Tensor | None]:
     """Return the gradients by way of `.grad`, where a custom backward may leave some of them."""
-    hooks = []  # they belong to an optimiser, which must not see one sample's gradient
-    for _, leaf in precision.leaves.values():
-        leaf.grad = None
-        if table := leaf._post_accumulate_grad_hooks:
-            hooks.append((table, dict(table)))
-            table.clear()
-    try:
-        with precision:
-            torch.autograd.backward(loss, retain_graph=True)
-    finally:
-        for table, content in hooks:
-            table.update(content)
+
+    def enter(*_: object) -> None:
+        precision.__enter__()
+
+    with ExitStack() as undo:
+        for _, leaf in precision.leaves.values():
+            leaf.grad = None
+            if hooks := leaf._post_accumulate_grad_hooks:  # an optimiser's, which must not step
+                undo.callback(hooks.update, dict(hooks))
+                hooks.clear()
+        for node in nodes:  # a custom backward is the user's code, so it gets float32 too
+            undo.enter_context(node.register_prehook(enter))
+            undo.enter_context(node.register_hook(lambda *_: precision.__exit__(None, None, None)))
+        loss.backward(retain_graph=True)
     return [leaf.grad for _, leaf in precision.leaves.values()]
 
 
-def _has_custom_function(loss: Tensor) -> bool:
+def _custom_nodes(loss: Tensor) -> list:
+    """Return the nodes of the graph that come from an autograd.Function."""
     todo, seen = [loss.grad_fn], set()
     while todo:
         node = todo.pop()
-        if isinstance(node, BackwardCFunction):
-            return True
         if node is not None and node not in seen:
             seen.add(node)
             todo += [following for following, _ in node.next_functions]
-    return False
+    return [node for node in seen if isinstance(node, BackwardCFunction)]

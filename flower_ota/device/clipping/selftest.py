@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from flower_ota.device.clipping.branches import Branches
-from flower_ota.device.clipping.fast import FastPath, suits
+from flower_ota.device.clipping.fast import FastPath
 from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.loop import add_singly
 
@@ -49,7 +49,6 @@ def fast_path_works() -> bool:
 def _compare() -> None:
     model, batch = _Probe(), (_numbers(3, 4), torch.arange(3, device="cpu"))
     fast, slow = (Job(model, nn.CrossEntropyLoss(reduction="none"), 0.5) for _ in range(2))
-    suits(fast)
     fast.remember()
     for sums in FastPath(fast, batch).sums(batch, Branches()):
         fast.add(sums)

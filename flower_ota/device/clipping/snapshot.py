@@ -67,8 +67,8 @@ class Snapshot:
         self._names = {"forward"}  # that the code found so far mentions
         self._unnamed: dict[str, list] = defaultdict(list)  # methods that it does not
         self._follow(roots)
-        self._follow(torch_module._global_forward_pre_hooks.values())
-        self._follow(torch_module._global_forward_hooks.values())
+        for kind in ("forward_pre", "forward", "backward_pre", "backward"):
+            self._follow(getattr(torch_module, f"_global_{kind}_hooks").values())
         seen: dict[int, object] = {id(generator): generator for generator in _GLOBAL_GENERATORS}
         while self._todo:
             value = self._todo.pop()

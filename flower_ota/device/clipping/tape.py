@@ -18,7 +18,7 @@ from flower_ota.device.clipping.job import Batch, Job, Unsupported
 from flower_ota.device.clipping.layers import RULES, Rule
 from flower_ota.device.clipping.precision import FullPrecision, widened
 from flower_ota.device.clipping.recurrent import RECURRENT
-from flower_ota.device.clipping.shortcuts import SHORTCUTS, Shortcut
+from flower_ota.device.clipping.shortcuts import REWRITES, SHORTCUTS, Shortcut
 from flower_ota.device.clipping.terms import Dense, Term
 from flower_ota.device.clipping.vmap import Level
 
@@ -27,6 +27,7 @@ _RANDOM = re.compile(
     "|dirichlet|binomial|cauchy|geometric|fractional|attention|lstm|gru|rnn"
 )
 _PLAIN = {Tensor, torch.nn.Parameter}  # a subclass may redefine any operation
+_FACTS = {int, bool, torch.Size, torch.dtype, torch.device}
 _TRANSPOSES = {"T", "mT", "H", "mH", "real"}
 # Under vmap these would describe the wrapper, or hand out the values of other samples.
 _NOT_UNDER_VMAP = {
@@ -92,7 +93,8 @@ class Tape(FullPrecision):
             else:
                 result = self._compute(func, args, kwargs, tensors)
             changed = args[0] if name == "__setitem__" else result
-            self._mark(changed, self._from_chance if draws else origin)
+            if type(changed) not in _FACTS:
+                self._mark(changed, self._from_chance if draws else origin)
         except Exception as error:
             self._error = self._error or error
             raise
@@ -107,9 +109,7 @@ class Tape(FullPrecision):
                 origin = mark
             elif mark is self._from_data:
                 continue
-            elif self.level.is_wrapped(tensor):
-                raise Unsupported
-            elif tensor.grad_fn is not None:  # made from parameters, before or behind the tape
+            elif self.level.is_wrapped(tensor) or tensor.grad_fn is not None:
                 raise Unsupported
         return origin
 
@@ -138,9 +138,11 @@ class Tape(FullPrecision):
             return self.branches.decide(self.level.unwrap(tensor.reshape(()).bool()))
         if name in _NOT_UNDER_VMAP or not is_read:
             raise Unsupported
-        if name in ("requires_grad", "requires_grad_"):
-            answer = func(self.level.contents(tensor), *args[1:], **kwargs)
-            return answer if name == "requires_grad" else tensor
+        if name == "requires_grad":
+            return self.level.contents(tensor).requires_grad
+        if name == "requires_grad_":
+            self.level.contents(tensor).requires_grad = all([*args[1:], *kwargs.values()])
+            return tensor
         return tensor.detach() if name == "data" else func(*args, **kwargs)
 
     def _compute(self, func: Any, args: Any, kwargs: dict[str, Any], tensors: list[Tensor]) -> Any:
@@ -157,10 +159,19 @@ class Tape(FullPrecision):
         if result is not None:
             return result
         if not trains:
-            return func(*args, **kwargs)
+            return self._batch(func, args, kwargs)
         copies, keywords = map_tensors(self._copy, (args, kwargs))
-        result = func(*copies, **keywords)
+        result = self._batch(REWRITES.get(func, func), copies, keywords)
         return args[0] if args and result is copies[0] else result  # `weight.to(its own dtype)`
+
+    def _batch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        try:
+            return func(*args, **kwargs)
+        except RuntimeError as error:
+            in_place = _describe(func)[0].partition(".")[0].endswith("_") or kwargs.get("inplace")
+            if in_place or "vmap fallback" not in str(error):
+                raise
+        return self.level.one_by_one(func, args, kwargs)
 
     def _trains(self, value: Any) -> bool:
         return id(value) in self.leaves and value.requires_grad and torch.is_grad_enabled()

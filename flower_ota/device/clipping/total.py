@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Iterable
 from contextlib import nullcontext
 from numbers import Real
@@ -21,9 +20,6 @@ from flower_ota.device.clipping.switches import plain_torch
 from flower_ota.errors import InputError
 
 _log = logging.getLogger("flower_ota.device")
-
-# vmap loops over operations that it cannot batch. That is right, and not the caller's to fix.
-warnings.filterwarnings("ignore", "There is a performance drop because we have not yet implemented")
 
 
 class Outcome(NamedTuple):

@@ -1,10 +1,13 @@
 """The private parts of torch's vmap that the fast path needs. `selftest` tries them first."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from flower_ota.device.clipping.inputs import leaves, map_tensors
 
 
 class Level:
@@ -42,6 +45,21 @@ class Level:
     def contents(self, sample: Tensor) -> Tensor:
         """Return the whole chunk as it lies, with the sample on any axis."""
         return self._api.get_unwrapped(sample)
+
+    def one_by_one(self, func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        """Call `func` for each sample. vmap's own loop has a backward pass of quadratic cost."""
+        wrapped = filter(self.is_wrapped, leaves((args, kwargs)))
+        chunks = {id(tensor): self.unwrap(tensor) for tensor in wrapped}
+        with self.suspended():
+            results = []
+            for parts in zip(*(chunk.unbind() for chunk in chunks.values()), strict=True):
+                own = dict(zip(chunks, parts, strict=True))
+                given, keywords = map_tensors(lambda t, own=own: own.get(id(t), t), (args, kwargs))  # type: ignore[misc]
+                results.append(func(*given, **keywords))
+            if not all(isinstance(leaf, Tensor) for leaf in leaves(results[0])):
+                raise TypeError("only tensors can differ from sample to sample")
+            stacks = map(torch.stack, zip(*map(leaves, results), strict=True))
+            return map_tensors(lambda _: self.wrap(next(stacks)), results[0])
 
     def suspended(self) -> AbstractContextManager:
         """Leave vmap for a while, to work on whole chunks."""

@@ -37,7 +37,6 @@ from tests.device.clipping_support import (
     squared,
 )
 
-
 generated = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
 

@@ -74,7 +74,8 @@ class FastPath:
 
     def _clipped(self, terms: dict[str, Term], live: Tensor | None) -> list[Sums]:
         squares, margin = _squared_norms(terms, self.job.clip)
-        if live is None and margin.min().item() >= 0:
+        if margin.min().item() >= 0:  # all are finite, so a weight of zero removes a sample
+            squares = squares if live is None else squares.masked_fill_(~live, torch.inf)
             return [self._weighted(terms, squares, slice(None))]
         sure, doubtful = margin >= 0, ~(margin >= 0)
         if live is not None:

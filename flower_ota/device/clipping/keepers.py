@@ -102,7 +102,7 @@ def keep_slot(slot: Any, owner: object) -> Undo:
 def keep_generator(generator: Any) -> Undo:
     """Keep the state of one of `GENERATORS`."""
     if isinstance(generator, np.random.BitGenerator):
-        state = generator.state
+        state: Any = generator.state
         return lambda: setattr(generator, "state", state)
     if isinstance(generator, random.Random):
         state = generator.getstate()

@@ -32,7 +32,7 @@ _CONTAINERS = {dict, OrderedDict, list, set}
 _METHODS = (FunctionType, staticmethod, classmethod, property)
 _CELL = vars(CellType)["cell_contents"]
 # Restoring these would repeat the caller's own random numbers. `Streams` looks after them.
-_GLOBAL_GENERATORS = (random._inst, np.random.mtrand._rand, torch.default_generator)  # type: ignore[attr-defined]
+_GLOBAL_GENERATORS = (random._inst, np.random.mtrand._rand, torch.default_generator)
 
 
 class Snapshot:
@@ -94,7 +94,7 @@ class Snapshot:
         self._follow(content)
 
     def _visit(self, value: Any) -> None:
-        kind = type(value)
+        kind: type = type(value)
         if kind is dict:
             self._keep(keepers.keep_dict(value), [*value, *value.values()])
         elif kind is FunctionType:

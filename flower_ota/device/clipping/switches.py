@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -38,7 +38,8 @@ def _switch() -> None:
     if "torch._dynamo" in sys.modules:  # or else nothing is compiled, and the import is slow
         _undo.enter_context(torch.compiler.set_stance("force_eager"))
     # A recomputation would run outside vmap, and a reentrant one hides its parameters.
-    _set(checkpoint, "_checkpoint_hook", lambda *_, **__: nullcontext())
+    for suffix in ("", "_impl"):
+        _set(checkpoint, f"_checkpoint_without_reentrant_generator{suffix}", _do_nothing_around)
     if function := getattr(checkpoint, "CheckpointFunction", None):
         _undo.callback(delattr, function, "apply")  # which uncovers the inherited one
         function.apply = staticmethod(_run_plainly)
@@ -48,6 +49,10 @@ def _switch() -> None:
         _undo.callback(vmap._set_vmap_fallback_enabled, vmap._is_vmap_fallback_enabled())  # type: ignore[attr-defined]
         vmap._set_vmap_fallback_enabled(False)  # type: ignore[attr-defined]
     _use_full_float32()
+
+
+def _do_nothing_around(*_: Any, **__: Any) -> Iterator[None]:
+    yield
 
 
 def _run_plainly(function: Callable[..., Any], _preserve_rng_state: bool, *args: Any) -> Any:

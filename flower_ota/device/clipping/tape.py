@@ -255,7 +255,7 @@ def _describe(func: Any) -> tuple[str, bool, bool]:
     return name, name == "requires_grad_", bool(_RANDOM.search(name.partition(".")[0]))
 
 
-def _opened(func: FunctionType) -> FunctionType:
+def _opened(func: Any) -> FunctionType:
     """Return a Python function of torch that shows the tape its steps, and not itself."""
     namespace = func.__globals__ | {"has_torch_function": lambda _: False}
     return FunctionType(func.__code__, namespace, func.__name__, func.__defaults__)

@@ -18,6 +18,14 @@ from tests.flower_processes import flwr_cli_environment, supernode_pid
 from tests.support import ROOT, cli_json, saved_model
 
 
+def run_pair(name, nodes, capsys):
+    server, client = (
+        importlib.import_module(f"{side}.{name}").app for side in ("strategies", "clients")
+    )
+    run_in_process(server, client, num_nodes=nodes, run_config={"seed": 0})
+    return dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+
+
 @pytest.mark.parametrize(
     ("name", "epsilon", "error"),
     [
@@ -28,27 +36,32 @@ from tests.support import ROOT, cli_json, saved_model
     ],
 )
 def test_each_pair_learns_within_its_budget(name, epsilon, error, capsys):
-    server, client = (
-        importlib.import_module(f"{side}.{name}").app for side in ("strategies", "clients")
-    )
-    run_in_process(server, client, num_nodes=10, run_config={"seed": 0})
-    printed = dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+    printed = run_pair(name, 10, capsys)
     assert 0 < float(printed["ε spent"]) <= epsilon
     assert json.loads(printed["weights"]) == pytest.approx(
         [0, 1, 0, 0, 3, 0, 0, 0, 0, 0], abs=error
     )
 
 
+@pytest.mark.slow
+def test_the_lora_pair_learns_within_its_budget(capsys):
+    pytest.importorskip("peft")
+    printed = run_pair("lora", 4, capsys)
+    before, after = map(float, printed["accuracy"].split(" to "))
+    assert 0 < float(printed["ε spent"]) <= 8
+    assert before < 0.7 < 0.9 < after
+
+
 @pytest.mark.runtime
 def test_the_readmes_flwr_run_gives_the_in_process_model(cli, tmp_path):
     command = shlex.split(re.search(r"^flwr run \..*$", (ROOT / "README.md").read_text(), re.M)[0])
-    command += ["--run-config", f"seed=5 blocks=8 out='{tmp_path / 'flwr'}'"]
+    command += ["--run-config", f"seed=5 blocks=3 out='{tmp_path / 'flwr'}'"]
     with flwr_cli_environment() as environment:
         done = subprocess.run(
             command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=400
         )
     assert (tmp_path / "flwr/summary.json").exists(), done.stdout + done.stderr
-    assert len(cli_json(cli, "run", "--seed", 5, "--blocks", 8, "--out", "here")["devices"]) == 10
+    assert len(cli_json(cli, "run", "--seed", 5, "--blocks", 3, "--out", "here")["devices"]) == 10
     assert saved_model("flwr") == pytest.approx(saved_model("here"), rel=1e-9)
 
 

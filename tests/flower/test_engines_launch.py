@@ -123,11 +123,14 @@ def test_server_that_exits_has_failed(monkeypatch):
 
 @pytest.mark.runtime
 def test_deployment_outlives_a_node_and_reports_the_servers_error(capfd):
-    footprint, killed = Footprint(), []
+    footprint, killed, hosts = Footprint(), [], set()
 
     def on_poll():
         footprint.look()
         if not killed and footprint.find("flwr-serverapp"):
+            for program in ("flower-superlink", "flower-supernode"):
+                sockets = footprint.find(program).net_connections()
+                hosts.update(s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN)
             killed.append(supernode_pid(0))
             os.kill(killed[0], signal.SIGKILL)
 
@@ -140,6 +143,7 @@ def test_deployment_outlives_a_node_and_reports_the_servers_error(capfd):
     assert "Traceback" in log.read_text()
     assert capfd.readouterr() == ("", "")
     assert killed
+    assert {host.removeprefix("::ffff:") for host in hosts} == {"127.0.0.1"}
     assert footprint.is_gone()
 
 

@@ -66,7 +66,7 @@ class Roster:
             else:
                 arrivals[accounts.setdefault(name, len(accounts))] = node
         if strict and not arrivals:
-            raise InputError("no device has any data. Check what the clients load.")
+            raise InputError("the devices have no data. Check what the clients load.")
         self._seat(arrivals, hellos, list(accounts))
 
     def _seat(

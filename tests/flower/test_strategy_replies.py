@@ -147,7 +147,7 @@ def test_a_device_without_data_is_skipped_by_name(flower_log):
     start(strategy, speaking(lambda k: {"size": 9 * (k != 1)}), 3, {"w": np.zeros(3)}, 2)
     assert sum("Device 1 has no data" in line for line in flower_log) == 1
     assert (strategy.outcome["received"], strategy.outcome["failures"]) == (4, 0)
-    with pytest.raises(InputError, match="no device has any data"):
+    with pytest.raises(InputError, match="have no data"):
         start(FedOTA(), speaking(lambda k: {"size": 0}), 2, {"w": np.zeros(3)}, 2)
 
 

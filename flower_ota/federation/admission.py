@@ -68,6 +68,7 @@ class Admission:
         self.layout = Layout(model, options.frozen, options.variances)
         self.roster = Roster(ledger, closed=options.devices is not None)
         self._sources: list[int] | None = None
+        self._used = False
         self.failure, self.hopeless, self.by_labels = "", False, False
 
     def wait(self, connected: Connected, *, first: bool) -> Sequence[Any]:
@@ -112,15 +113,22 @@ class Admission:
         if self._method.private and len(set(origins)) < len(origins):
             raise InputError(wording.AGGREGATED.format(by="several replies share their arrays"))
         method, usable = self._method, {}
+        everyone = len(answers) == len(self.roster.seats)
+        problem = ""
+        if everyone and not self._used:  # clients that were not greeted can say it only now
+            problem = _shared_problem([Hello.decode(reply.note) for reply in answers.values()])
         expected = GradientSum(method.clip) if method.unit == "sample" else None
         for node, reply in answers.items():
             try:
+                if problem:
+                    raise Misfit(problem)
                 if GradientSum.decode(reply.note) != expected:
                     raise Misfit(f"the reply is not meant for unit='{method.unit}'")
                 usable[node] = self.layout.sent(decoded(reply.arrays))
             except Misfit as misfit:
                 reasons[node] = str(misfit)
-        self.hopeless = not usable and len(answers) == len(self.roster.seats)
+        self.hopeless = everyone and not usable
+        self._used |= bool(usable)
         self._leave_out(reasons)
         return usable
 
@@ -137,9 +145,8 @@ class Admission:
                 if first:
                     raise InputError(str(misfit)) from None
                 reasons[node] = str(misfit)
-        problems = [hello.problem for hello in hellos.values() if hello.size]
-        if first and problems and all(problems):  # one device's problem alone is private
-            raise InputError(min(problems))
+        if first and (problem := _shared_problem([one for one in hellos.values() if one.size])):
+            raise InputError(problem)
         self._leave_out(reasons)
         return hellos
 
@@ -172,6 +179,11 @@ class Admission:
             groups[reason.strip()[-1000:].rstrip(".")].append(self.roster.label(node))
         order = sorted(groups, key=lambda reason: -len(groups[reason]))
         return [f"{reason} ({wording.some(groups[reason])})" for reason in order]
+
+
+def _shared_problem(hellos: Sequence[Hello | None]) -> str:
+    """Say why the model works on no device, if so. One device's problem alone is private."""
+    return min((hello.problem if hello else "" for hello in hellos), default="")
 
 
 def _answers(asked: Sequence[Any], replies: Replies) -> tuple[dict[Any, Reply], dict[Any, str]]:

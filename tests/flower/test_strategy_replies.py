@@ -142,6 +142,20 @@ def test_a_model_that_works_on_no_sample_is_refused_only_if_that_holds_everywher
         play(2)
 
 
+@pytest.mark.parametrize(("broken", "charges", "warned"), [(1, 4, False), (2, 1, True)])
+def test_clients_that_are_not_greeted_can_say_so_with_their_update(broken, charges, warned):
+    def train(message, context):
+        problem = "wrong shapes" * (context.node_config["partition-id"] < broken)
+        note = ConfigRecord({protocol.KEY: protocol.Hello(None, 1, [], problem=problem).encode()})
+        content = RecordDict({"arrays": message.content["arrays"], protocol.KEY: note})
+        return Message(content, reply_to=message)
+
+    app, strategy = ClientApp(), FedOTA(unit="device", seed=0)
+    app.train()(train)
+    start(strategy, app, 2, MODEL, 4)
+    assert (strategy.ledger.charges, "wrong shapes" in str(strategy.outcome)) == (charges, warned)
+
+
 def test_a_device_without_data_is_skipped_by_name(flower_log):
     strategy = FedOTA(seed=0)
     start(strategy, speaking(lambda k: {"size": 9 * (k != 1)}), 3, {"w": np.zeros(3)}, 2)

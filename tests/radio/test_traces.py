@@ -160,7 +160,7 @@ PL#;pl_#;PathLoss#;path_loss_#;Loss #;L#;Lp#;FSPL#;att#;Attenuation #;Dämpfung 
 P#;p_#;Pr#;Prx#;P_rx #;pow#;Pwr#;rxpower#;power gain #;RSS#;RSSI #;RSRQ#;signal strength #
 phone# (W);phone# [mW];phone#_mW;phone# (µW);phone# (W/Hz);phone#_W;watts#;phone# dBm
 h#^2;h#**2;h#²;abs(h#)^2;abs2(h#);h2_#;h#_sq;h# squared;mag2_#;h#*conj(h#);1/h#;log10(h#)
-|h#|^2;|h#|²;|h#|2;beta#;E#;Leistung #;XYZ#"""
+|h#|^2;|h#|²;|h#|2;beta#;E#;Leistung #;XYZ#;Pavg#;rx level #"""
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
@@ -186,6 +186,8 @@ def test_no_spelling_of_loss_or_power_passes_for_amplitudes(read, encoding):
         "# unit: W\n" + BODY,
         "Path loss at 20 dBm\na (dB),b (dB)\n" + BODY,
         "RSS\n" + BODY,
+        "# units are W\n" + BODY,
+        "h,P\n" + BODY,
         BODY + "# all values in mW\n",
         "PL1 (dB),PL2 (dB)\n" + BODY,
         "L1 (dB),L2 (dB)\n" + BODY,
@@ -203,6 +205,7 @@ def test_titles_units_and_sizes_that_speak_against_amplitudes(read, text):
     [
         *("phone,sensor", "h1,h2", "|h1|,|h2|", "abs(h1),abs(h2)", "UE1,UE2", "robot 1,robot 2"),
         *("Bob,Amy", "p,q", "phone (kitchen),phone (hall)", "gain_xy1,gain_xy2", "Blossom,Glossop"),
+        *("mag1,mag2", "Var1,Var2"),
         "# Tx power: 20 dBm, path loss exponent 3\nphone,sensor",
         "# Path loss and fading\ngain 1,gain 2",
         "# Measured at low transmit power, including path loss\nphone,sensor",

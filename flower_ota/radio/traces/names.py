@@ -34,22 +34,26 @@ _CHANNEL = re.compile(r"\b(h|gains?|channels?|csi|amplitudes?|trace)\b")
 _SAYS_GAIN = re.compile(r"\b(gains?|amplitudes?|magnitudes?)\b")
 _SAYS_AMPLITUDE = re.compile(r"\b(amplitudes?|magnitudes?)\b")
 _LOSS = re.compile(
-    r"(?<!g)loss(?!less|om)|\b(fs)?pl(db|lin\w*)?\b|\bat{1,2}[eé]n|\batt\b|d(ä|ae)mpfung|verlust"
+    r"(?<!g)loss(?!less|om)|\b(fs)?pl(db|lin\w*)?\b|att?[eé]nua|\batt(en|n)?\b|d(ä|ae)mpfung|verlust"
     r"|\bpertes?\b|p[eé]rdida|affaibl|потер|затух|损耗|衰减|損失|減衰|손실"
 )
-_LEVEL = re.compile(r"\bdb ?[mw]\b|\brs(si?|r[pq]|cp|l)\b|strength")
+_LEVEL = re.compile(r"\bdb ?[mw]\b|\brs(si?|r[pq]|cp|l)\b|strength|\b(rx)?lev(els?)?\b")
 _POWER = re.compile(
-    r"power|\bpow\b|pwr|\bp ?[rt]x?\b|watt|\b[mμunpk]w\b|\bin w\b|squared|\bsqr?\b|energy|intensity"
+    r"power|\bpow\b|pwr|\bp ?([rt]x?|tot|avg|mean|recv?|sig)\b|watt|\b[mμunpk]w\b|\bin w\b"
+    r"|squar(?!e root)|\bsqr?\b|energy|intensity"
     r"|variance|\b(beta|psd|pdp)\b|β|leistung|puissance|poten[czt]|мощност|功率|電力|전력"
 )
 _OTHER = re.compile(r"\b(si?nr|phase|angle|re|im|real|imag(inary)?|distance|freq(uency)?)\b")
 _FORMULA = re.compile(r"[\^*]|(?i:\b(log|ln|pow)\d* ?\(|\b1 ?/)|[\[(] ?(W|J|Np)(/\w+)? ?[\])]")
-_SQUARE = re.compile(r"(?i:(\^|\*\*) ?[({]?2|\| ?2|(abs|mag|norm)(\(\w*\))?_?2(?!\d))")
+_SQUARE = re.compile(r"(?i:(\^|\*\*) ?[({]?2|[|)] ?2(?!\d))")
+_H2 = re.compile(r"\b(h|g|gain|h?abs|mag|norm) 2\b")
 _HARMLESS = re.compile(  # abbreviations that may recur
     r"[a-df-kmns-vx-z]|db|abs|amp|mag|lin|env|csi|cfr|cir|ch|col|dev|ue|usr|id|no|nr|rx|tx|ant|ap|bs"
     r"|ms|sta|ed|wd|iot|uav|car|bus|cam|tag|lab|pc|run|mat|my|raw|out|est|all|the|of|in|at|to|for"
-    r"|and|up|ul|dl|n?los|[sm]i[sm]o|ofdm|gain|data|user|node|unit|chan|link"
+    r"|and|up|ul|dl|n?los|[sm]i[sm]o|ofdm|gain|data|user|node|unit|chan|link|var|pos|loc|sen|cli"
+    r"|veh|mote|r?pi|esp|sdr|usrp"
 )
+_FILLER = re.compile(r"\b(db|linear|units?|name|values?|all|are|is|in)\b")
 _CONDITIONS = re.compile(  # what a title may say of how the gains were measured
     r"((power|loss|rssi?) (of |is )?)?\d+ (db ?[mw]?|[mμ]?w)\b|path ?loss exponent|power control"
     r"|(with|without|includ\w+) path ?loss|(at|with)( \w+)? (transmit|tx) power"
@@ -93,7 +97,9 @@ def doubtful(names: Sequence[str]) -> int | None:
     """Return the position of the first name that may mean anything but an amplitude gain."""
     counts = Counter(word for name in names for word in set(words(name).split()))
     recurring = {word for word, count in counts.items() if count >= min(2, len(names))}
-    h2 = all(re.search(r"\b(h|g|gain) 2\b", words(name)) for name in names)  # no second device
+    if any(map(is_gain, names)):  # "h,P" names two quantities, not two devices
+        recurring |= {"p", "l"}
+    h2 = all(_H2.search(words(name)) for name in names)  # so the 2 is not a device's number
     for position, name in enumerate(names):
         said = words(name)
         squared = _POWER.search(said) or _SQUARE.search(name) or h2
@@ -118,7 +124,7 @@ def _is_abbreviation(word: str, name: str) -> bool:
 def title_complaint(title: str, names: Sequence[str]) -> str | None:
     """Say why a title casts doubt on columns with these names, unless the names settle it."""
     said, columns = _CONDITIONS.sub("", words(title)), [words(name) for name in names]
-    symbols = set(re.findall(r"[^\d ]+", said)) - {"db", "linear", "unit", "units", "name"}
+    symbols = set(re.findall(r"[^\d ]+", _FILLER.sub("", said)))
     alone = symbols.pop() if len(symbols) == 1 else ""  # "P1, P2", "L (dB)", "unit: W"
     decibels = [is_decibels(name) for name in names]
     loss = _LOSS.search(said) or _LEVEL.search(said)
@@ -126,7 +132,7 @@ def title_complaint(title: str, names: Sequence[str]) -> str | None:
     if (loss or alone == "l") and not all(map(_SAYS_GAIN.search, columns)):
         return f"speaks of a loss or a signal level. {_RENAME}"
     settled = all(decibels) or all(map(_SAYS_AMPLITUDE.search, columns))
-    if (power or alone in ("p", "w")) and not settled:
+    if (power or alone in ("p", "w", "snr", "sinr")) and not settled:
         return f"speaks of power. {_RENAME}"
     if re.search(r"\bdb[mw]?\b", said) and not any(decibels) and "linear" not in " ".join(columns):
         return 'mentions dB, but no name does. Put "dB" or "linear" in the name of each gain.'

@@ -42,6 +42,17 @@ def test_the_model_is_the_one_that_was_scored_and_each_task_is_its_own():
         assert error < 0.2
 
 
+def test_a_model_that_is_built_once_is_left_as_it_was():
+    net = torch.nn.Linear(2, 2)
+    before, task = net.weight.detach().clone(), tiny(model_fn=lambda: net)
+    study = flower_ota.sweep(task=task, vary={"data_seed": [1, 0]}, trials=1, **SMALL)
+    result = flower_ota.run(task=task, **SMALL)
+    losses = [row["mean"] for row in study.rows if row["metric"] == "test_loss"]
+    assert losses[1] == pytest.approx(result.summary["metrics"]["test_loss"])
+    assert torch.equal(net.weight, before)
+    assert not torch.equal(result.model.weight, before)
+
+
 def test_a_metric_does_not_hide_a_column_of_the_radio():
     result = flower_ota.run(task=tiny(evaluate_fn=lambda model: {"energy": -1}), **SMALL)
     assert result.history[-1]["energy"] > 0 > result.history[-1]["model_energy"]

@@ -38,7 +38,7 @@ def sweep(folder: Path, trials: int, workers: int) -> tuple[float, float, list[d
     """Return the command's seconds, its seconds per trial once it is under way, and its table."""
     out = folder / f"{trials}-on-{workers}"
     command = [sys.executable, "-m", "flower_ota", "sweep", "--task", "timed:task", "--json"]
-    command += ["--vary", "epsilon=2,8", f"--trials={trials}", f"--workers={workers}"]
+    command += ["--blocks=8", "--vary=epsilon=2,8", f"--trials={trials}", f"--workers={workers}"]
     threads = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
     start = time.perf_counter()
     printed = subprocess.check_output(

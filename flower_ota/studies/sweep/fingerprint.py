@@ -55,15 +55,15 @@ def _parts(value: Any) -> Iterator[Any]:
     elif type(value) in (dict, MappingProxyType):
         yield from value.items()
     elif isinstance(value, np.ndarray):
-        flat = value.ravel()
+        flat: Any = value.ravel()
         content = (
             flat.tolist() if flat.dtype.hasobject else hashlib.sha256(flat.view("u1")).digest()
         )
         yield from (str(value.dtype), value.shape, content)
     elif torch and isinstance(value, torch.Tensor):
         entries = value.detach().cpu().to_dense().flatten().contiguous()
-        content = entries.view(torch.uint8).numpy() if len(entries) else None
-        yield from (str(value.dtype), tuple(value.shape), value.requires_grad, content)
+        raw = entries.view(torch.uint8).numpy() if len(entries) else None
+        yield from (str(value.dtype), tuple(value.shape), value.requires_grad, raw)
     elif isinstance(value, CodeType):
         yield from (value.co_code, value.co_consts, value.co_names, value.co_argcount)
     elif isinstance(value, ModuleType):

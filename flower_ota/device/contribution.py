@@ -40,8 +40,9 @@ def contribute(
 ) -> tuple[dict[str, np.ndarray], str | None]:
     """Load `arrays` into `model`, and return the arrays and the protocol text of the reply.
 
-    In a round, nothing that a sample holds or does can raise an error, or change the text or the
-    form of the arrays. An audit gives a `key` in place of the secret entropy.
+    In a round, nothing that a sample holds or does can raise an error, or change the form of
+    the arrays. The text changes only if the model works on no sample at all. An audit gives a
+    `key` in place of the secret entropy.
     """
     request = protocol.Request.decode(config.get(protocol.KEY))
     if request is None:
@@ -63,7 +64,11 @@ def contribute(
         if not request.round:
             return {}, _hello(request, name, model, tensors, samples, loss_fn, entropy).encode()
         if request.unit == "device":
-            return _trained(LocalSGD.of(config), model, loss_fn, batches, tensors, arrays), None
+            reply = _trained(LocalSGD.of(config), model, loss_fn, batches, tensors, arrays)
+            # A server that sent no greeting learns here what one would have told it, and no more.
+            idle = all(np.array_equal(reply[array], arrays[array]) for array in arrays)
+            problem = problem_of(model, samples, loss_fn, "device", entropy) if idle else ""
+            return reply, protocol.Hello(name, 1, [], problem=problem).encode() if problem else None
         sums = try_clipped_sum(model, loss_fn, batches(), request.clip).sums
 
     by_tensor = {id(p): sums[name] for name, p in model.named_parameters() if name in sums}

@@ -19,7 +19,7 @@ from flower_ota.device.sample import Batch
 from flower_ota.device.weights import floats_of, keep_weights
 from flower_ota.errors import InputError
 
-_NOWHERE = "The model and the loss work on no sample, so nothing was charged."
+_NOWHERE = "The model and the loss work on no sample."
 
 
 def rehearse(

@@ -17,6 +17,7 @@ Batch = tuple[Tree, Tree]
 _TARGET_KEYS = ("label", "labels", "target", "targets")
 _NUMBER_BYTES = 1 << 15  # what a Python number counts for; seeded results depend on it
 _NUMBERS = (bool, int, float, complex)
+_LEAVES = {Tensor, np.ndarray, *_NUMBERS}
 
 
 class Sample(NamedTuple):
@@ -47,6 +48,8 @@ def as_pair(sample: object) -> tuple[Any, Any]:
     >>> as_pair({"ids": [4, 2], "mask": [1, 1], "text": "is left out", "label": 0})
     ({'ids': [4, 2], 'mask': [1, 1]}, 0)
     """
+    if type(sample) is tuple and len(sample) == 2:
+        return sample
     if isinstance(sample, Mapping):
         keys = [key for key in _TARGET_KEYS if key in sample] or ["y"]
         if len(keys) > 1 or keys[0] not in sample:
@@ -76,7 +79,7 @@ def copy_of(sample: object, floats: torch.dtype, *, collated: bool = False) -> S
     tensors: list[Tensor] = []
 
     def form_of(part: Any) -> Any:
-        if isinstance(part, Tensor) or not _is_branch(part):
+        if type(part) in _LEAVES or not _is_branch(part):
             tensor = _tensor(part, floats)
             tensors.append(_only_row(tensor) if collated else tensor)
             return Tensor, (tensors[-1].shape, tensor.dtype, tensor.device)
@@ -145,11 +148,16 @@ def _only_row(tensor: Tensor) -> Tensor:
 
 def _tensor(part: Any, floats: torch.dtype) -> Tensor:
     """Return a plain contiguous copy, without a subclass, a layout or a graph of its own."""
+    if type(part) is int:
+        return torch.scalar_tensor(part, dtype=torch.int64)
     if isinstance(part, Tensor):
         if part.is_meta:
             raise InputError("A sample holds a meta tensor, which has no values.")
-        copy = torch.empty(part.shape, dtype=part.dtype, device=part.device)
-        copy.copy_((part if part.layout == torch.strided else part.to_dense()).detach())
+        dense = (part if part.layout == torch.strided else part.to_dense()).detach()
+        if type(dense) is Tensor and not dense.is_quantized:
+            return dense.clone(memory_format=torch.contiguous_format)
+        copy = torch.empty(dense.shape, dtype=dense.dtype, device=dense.device)
+        copy.copy_(dense)
         return copy
     typed = hasattr(part, "__array__")
     array = np.array(part, order="C") if typed or isinstance(part, (*_NUMBERS, list)) else None

@@ -4,11 +4,12 @@ import random
 import sys
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn, strided
 from torch.utils.data import Dataset
 
 from flower_ota.device.clipping import Snapshot, keepers, reach
@@ -36,8 +37,10 @@ class DataState(Snapshot):
         The random generators within reach. They are not restored, but seeded for each sample.
     """
 
-    def __init__(self, *roots: object) -> None:
+    def __init__(self, source: Any, collate: object) -> None:
+        roots = source, collate
         self._spared: set[int] = set()
+        self._lengths = {len(source)}  # of the data sets met; what is as long holds their samples
         self._take(roots)
         codes = [function.__code__ for function in self._functions]
         self._tallies = list(self._places(tallies_in(codes)))
@@ -48,7 +51,6 @@ class DataState(Snapshot):
 
     def _take(self, roots: tuple[object, ...]) -> None:
         self.generators: list[Any] = []
-        self._lengths: set[int] = set()
         self._owners: list[Any] = []
         self._functions: list[FunctionType] = []
         self._tables: list[tuple[dict[str, Any], int, set[str], list[str]]] = []
@@ -94,8 +96,8 @@ class DataState(Snapshot):
             self.generators += [] if issubclass(kind, random.SystemRandom) else [value]
         elif issubclass(kind, Tensor | np.ndarray) and self._is_data(value):
             pass
-        elif issubclass(kind, _CONTAINERS) and len(value) > _FOLLOWED_ITEMS:
-            self._long(value)
+        elif issubclass(kind, _CONTAINERS) and self._holds_data(value):
+            self._keep_shallow(value)
         elif "datasets.arrow_dataset" in modules:  # Hugging Face's, with any transform here
             self._follow(getattr(value, "format", {}).get("format_kwargs", {}).values())
         elif any(module.startswith(_STORES) for module in modules):
@@ -112,25 +114,30 @@ class DataState(Snapshot):
             super()._visit(value)
 
     def _is_data(self, array: Tensor | np.ndarray) -> bool:
-        if isinstance(array, np.memmap) or getattr(array, "is_sparse", False):
+        if isinstance(array, np.memmap) or getattr(array, "layout", strided) != strided:
             return True
         has_all_rows = array.ndim > 0 and len(array) in self._lengths
         return array.nbytes > (_SMALL_BYTES if has_all_rows else _LARGE_BYTES)
 
-    def _long(self, container: Any) -> None:
+    def _holds_data(self, container: Any) -> bool:
+        by_row = isinstance(container, list) or (isinstance(container, dict) and 0 in container)
+        return len(container) > _FOLLOWED_ITEMS or (by_row and len(container) in self._lengths)
+
+    def _keep_shallow(self, container: Any) -> None:
+        """Watch a container, but not the samples in it, whose content must decide nothing."""
+        if len(container) <= _FOLLOWED_ITEMS:
+            self._follow(item for item in container if callable(item) or isinstance(item, Dataset))
         if isinstance(container, tuple | frozenset):
             return
         size, keep = len(container), keepers.keep_items
         undo = keepers.keep_dict(container) if isinstance(container, dict) else keep(container)
-        by_length = size > _COMPARED_ITEMS or size in self._lengths
+        by_length = size > (_FOLLOWED_ITEMS if size in self._lengths else _COMPARED_ITEMS)
         self._keep((lambda: len(container) == size or undo()) if by_length else undo)
 
     def _attributes(self, value: Any) -> None:
-        if is_map_style(value) and not isinstance(value, _CONTAINERS):
-            try:
+        if is_map_style(value) and not isinstance(value, (*_CONTAINERS, nn.Module)):
+            with suppress(Exception):  # it may only look like a data set
                 self._lengths.add(len(value))
-            except Exception:  # it only looks like a data set
-                self._lengths.add(0)
         self._owners.append(value)
         table = getattr(value, "__dict__", None)
         if isinstance(table, dict):

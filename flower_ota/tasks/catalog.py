@@ -111,7 +111,10 @@ def _images(settings: Settings) -> Task:
 
 
 def _accelerator(name: str) -> torch.device:
-    present = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+    present: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+    }
     if name == "auto":
         name = next((kind for kind, is_there in present.items() if is_there()), "cpu")
     if name != "cpu" and not present[name]():

@@ -64,7 +64,7 @@ def labels_of(samples: Samples) -> np.ndarray:
         reader = Reader(samples, entropy)
         parts = [_labels(targets) for _, targets in batches_from(reader, in_order=True)]
     require_some(reader)
-    found = np.nan_to_num(np.concatenate(parts or [[]]))
+    found = np.nan_to_num(np.concatenate(parts or [np.zeros(0)]))
     labels = np.zeros(len(samples), found.dtype)
     labels[np.setdiff1d(np.arange(len(samples)), reader.failed)] = found
     return labels

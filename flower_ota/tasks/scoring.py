@@ -63,11 +63,11 @@ class _Scorer:
         self._ways: list[LossFn] = [self._together, self._mapped, self._looped]
         half = any(p.dtype in (torch.float16, torch.bfloat16) for p in model.parameters())
         self._tolerance = 2e-2 if half else 1e-4
-        self.failed = 0
+        self._copies, self.failed = True, 0
         self.error: Exception | None = None
 
     def parts(self, batch: Batch) -> Iterator[_Scored]:
-        size = self._chunk_size(batch)
+        size = self._probe(batch)
         for start in range(0, _count(batch), size):
             chunk = _rows(batch, start, start + size)
             if scored := self._at_once(chunk):
@@ -80,12 +80,17 @@ class _Scorer:
                 except Exception as error:
                     self.failed, self.error = self.failed + 1, self.error or error
 
-    def _chunk_size(self, batch: Batch) -> int:
-        with suppress(Exception):
-            outputs = tree_flatten(self._run(_rows(batch, 0, 1))[0])[0]
+    def _probe(self, batch: Batch) -> int:
+        """Learn from one sample whether the model writes to its inputs, and return a chunk size."""
+        first, self._copies = map_tensors(torch.clone, _rows(batch, 0, 1)), False
+        try:
+            outputs = tree_flatten(self._run(first)[0])[0]
+            self._copies = any(part._version for part in leaves(first))
             size = sum(part.nbytes for part in outputs if isinstance(part, Tensor))
             return max(2, min(_CHUNK_SAMPLES, _CHUNK_BYTES // size))
-        return _CHUNK_SAMPLES
+        except Exception:
+            self._copies = True
+            return _CHUNK_SAMPLES
 
     def _at_once(self, chunk: Batch) -> _Scored | None:
         try:
@@ -112,8 +117,7 @@ class _Scorer:
         return both_nan or math.isclose(a, b, rel_tol=tolerance, abs_tol=tolerance / 10)
 
     def _run(self, chunk: Batch) -> tuple[Any, Any]:
-        # The copies protect the data from a model or a loss that works in place.
-        inputs, targets = map_tensors(torch.clone, chunk)
+        inputs, targets = map_tensors(torch.clone, chunk) if self._copies else chunk
         outputs = call_model(self._model, to_model(self._model, inputs))
         return widened(outputs), to_model(self._model, targets, cast=False)
 

@@ -49,6 +49,7 @@ BAD = [
     ([[1.0], [1.0, 2.0]], 0),
     ((X, X), 0),
     {"x": X},
+    (iter([X]), 0),
     (X * np.nan, 0),
 ]
 
@@ -285,3 +286,8 @@ def test_mixed_lengths_make_as_few_batches_as_sorted_ones_in_bounded_memory(monk
     found = [targets.tolist() for _, targets in batches_of(data)]
     assert max(found[0]) < 51
     assert sorted(itertools.chain(*found)) == list(range(210))
+
+
+def test_without_a_greeting_the_reply_says_that_the_model_fits_no_sample():
+    assert "mat1 and mat2" in ask(rows(), linear(5), unit="device")[1]
+    assert ask([(X * np.nan, 99)] * 4, unit="device")[1] is None

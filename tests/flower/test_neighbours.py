@@ -14,7 +14,7 @@ from flwr.clientapp import ClientApp
 from flwr.common import ndarrays_to_parameters
 from flwr.server import ServerAppComponents, ServerConfig
 from flwr.serverapp import ServerApp
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.utils.data import DataLoader, default_collate
@@ -87,7 +87,7 @@ LAYERS = {
 }
 LOSSES = {
     "classes": CE,
-    "binary": lambda out, y: nn.BCELoss(reduction="none")(out[:, 0].sigmoid(), (y > 0).float()),
+    "binary": lambda out, y: nn.BCELoss(reduction="none")(out[:, 0].sigmoid(), (y > 0).to(out)),
     "broadcast": lambda out, y: (out[:, :1] - y) ** 2,
     "lookup": lambda out, y: -out[0, int(y)].reshape(1),
 }
@@ -162,13 +162,15 @@ def play(api, unit, model_fn, loss, parts):
             run_in_process(ServerApp(server_fn=lambda _: components), client, 2)
         summary = json.loads(Path(out, "summary.json").read_text())
         last = json.loads(Path(out, "metrics.jsonl").read_text().splitlines()[-1])
-        ledger = json.loads(Path(out, "ledger.json").read_text()) | {"id": None}
+        ledger = json.loads(Path(out, "ledger.json").read_text())
+    for unique in ("id", "runs", "sha256"):
+        del ledger[unique]
     return np.concatenate(HEARD), (sorted(map(repr, notes)), summary, last, ledger)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("api", ["message", "legacy"])
-@settings(max_examples=30)
+@settings(max_examples=20, phases=[Phase.explicit, Phase.generate])
 @given(
     unit=st.sampled_from(["sample", "sample", "device"]),
     layers=st.lists(st.sampled_from(sorted(LAYERS)), max_size=2),

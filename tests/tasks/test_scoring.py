@@ -115,3 +115,9 @@ def test_samples_that_fail_are_left_out_and_logged(caplog):
     assert "1 samples are left out" in caplog.text
     with pytest.raises(InputError, match=r"^IndexError: Target 99"):
         score(Given(), CE, [(inputs[:1], targets[:1])])
+
+
+def test_a_model_that_works_in_place_leaves_the_data_alone():
+    inputs, model = SCORES.clone(), nn.Sequential(nn.ReLU(inplace=True), Given())
+    assert score(model, CE, [(inputs, Y)])["loss"] == pytest.approx(CE(SCORES.relu(), Y).mean())
+    assert torch.equal(inputs, SCORES)

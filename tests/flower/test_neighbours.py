@@ -89,7 +89,7 @@ LOSSES = {
     "classes": CE,
     "binary": lambda out, y: nn.BCELoss(reduction="none")(out[:, 0].sigmoid(), (y > 0).to(out)),
     "broadcast": lambda out, y: (out[:, :1] - y) ** 2,
-    "lookup": lambda out, y: -out[0, int(y)].reshape(1),
+    "lookup": lambda out, y: -out[range(len(out)), y.tolist()],
 }
 DATA = {
     "plain": Rows,

@@ -3,7 +3,7 @@
     python benchmarks/quickstart.py MNIST_DIR [--only device|sample] [--validation]
 
 The apps have the shape of Flower's PyTorch quickstart. With --validation they train on 50,000
-images and report on the other 10,000, which is how the clip of unit="device" was chosen.
+images and report on the other 10,000, on which the settings were chosen.
 """
 
 import argparse
@@ -26,8 +26,16 @@ LOSS = nn.CrossEntropyLoss(reduction="none")
 ModelFn = Callable[[], nn.Module]
 
 
+class Centre(nn.Module):
+    """The quickstart's normalisation of the pixels, to between -1 and 1."""
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        return 2 * images - 1
+
+
 def lenet() -> nn.Module:
     return nn.Sequential(
+        Centre(),
         *(nn.Conv2d(1, 6, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
         *(nn.Linear(256, 120), nn.ReLU(), nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
@@ -127,7 +135,8 @@ def main() -> None:
             epsilon=3,
             delta=1e-5,
             optimizer="adam",
-            learning_rate=0.01,
+            learning_rate=0.02,
+            momentum=0.6,
             min_available_nodes=10,
             seed=0,
         )

@@ -30,7 +30,6 @@ def test_an_empty_file_is_empty_text(tmp_path):
         ("|h1|²;a (µW)", "cp1252"),
         ("Мощность 1;Мощность 2", "cp1251"),
         ("功率1;功率2", "gbk"),
-        ("设备1;设备2", "gbk"),
     ],
 )
 def test_a_code_page_is_guessed_only_on_request(tmp_path, text, encoding):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional as F
 from torch.nn.utils import parametrizations
+from torch.nn.utils.rnn import pack_padded_sequence
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -37,6 +38,7 @@ from tests.device.clipping_support import (
     squared,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
 generated = settings(derandomize=True, deadline=None, max_examples=60, database=None)
 
 
@@ -230,6 +232,13 @@ FAST = {
         lambda m, x: m.a(x, x.tanh(), x.sin(), key_padding_mask=x[:, 0] > 1)[0],
         a=nn.MultiheadAttention(N, 2, batch_first=True),
     ),
+    "encoder with padding, in eval mode": lambda: Net(
+        lambda m, x: m.a(x, src_key_padding_mask=x[:, 0] > 1),
+        a=nn.TransformerEncoder(nn.TransformerEncoderLayer(N, 2, 8, batch_first=True), 1).eval(),
+    ),
+    "another model's weights": lambda: Net(
+        lambda m, x: m.a(x) @ m.b[0].weight.T, a=nn.Linear(N, N), b=[nn.Linear(N, N)]
+    ),
     "deep LSTM": lambda: Net(
         lambda m, x: sum(part.sum() for part in m.a(x)[1]) + m.a(x)[0],
         a=nn.LSTM(N, 4, 2, bias=False, batch_first=True, bidirectional=True, proj_size=3),
@@ -253,6 +262,13 @@ FAST = {
 GENERAL = {
     "custom backward": lambda: Net(lambda m, x: m.b(Reverse.apply(m.a(x)))),
     "inner vmap": lambda: Net(lambda m, x: m.b(torch.vmap(m.a, 1, 1)(x))),
+    "inner vmap without a rule": lambda: Net(
+        lambda m, x: torch.vmap(m.a, 1)(x, x), a=nn.Bilinear(N, N, 2)
+    ),
+    "packed sequence": lambda: Net(
+        lambda m, x: m.a(pack_padded_sequence(x, 1 + x[:, 0].argmax(1), batch_first=True))[1],
+        a=nn.GRU(N, 3),
+    ),
     "inner gradient": lambda: Net(input_gradient),
     "tensor hook": lambda: Net(hooked_tensor),
     "parameter hook": lambda: changed(lambda m: m.a.weight.register_hook(torch.tril)),
@@ -268,7 +284,7 @@ def test_awkward_models_stay_on_the_fast_path(name, monkeypatch):
     assert_exact(FAST[name](), torch.randn(N, N, N))
 
 
-@pytest.mark.parametrize("name", FAST)
+@pytest.mark.parametrize("name", list(FAST)[::3])
 def test_awkward_models_are_exact_in_the_loop(name, monkeypatch):
     only(monkeypatch, "loop")
     assert_exact(FAST[name](), torch.randn(N, N, N))

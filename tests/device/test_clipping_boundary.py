@@ -101,6 +101,15 @@ def test_whether_the_call_raises_does_not_hang_on_one_sample():
     assert (norm(outcome.sums), outcome.worked, outcome.failed) == (0, 0, 2)
 
 
+def test_a_token_out_of_range_cannot_reach_the_table_of_a_neighbour():
+    model = Net(lambda m, x: F.embedding(x, 2 * m.a.weight), a=nn.Embedding(N, 2))
+    tokens, targets = torch.tensor([[0], [N], [1], [-1], [2]]), torch.randn(5)
+    expected = clipped_gradient_sum(model, squared, [(tokens[::2], targets[::2])], 1.0)
+    torch.testing.assert_close(
+        clipped_gradient_sum(model, squared, [(tokens, targets)], 1), expected
+    )
+
+
 def test_an_error_that_the_user_catches_stays_with_its_sample():
     def forgiving(outputs, labels):
         try:
@@ -158,6 +167,7 @@ STATES = {
     "class": (lambda: type("Shared", (), {"value": 0})(), lambda s, v: swap(type(s), v)),
     "tensor attribute": (lambda: torch.zeros(1), swap),
     "partial": (lambda: partial(swap, Slotted(0)), lambda s, v: s(v)),
+    "expanded tensor": (lambda: torch.zeros(1).expand(3), lambda s, v: add_in_place(s[0], v)),
     "resized tensor": (lambda: torch.zeros(1), lambda s, v: s.unsqueeze_(0).ndim),
     "graph": (lambda: torch.zeros(()), lambda s, v: s.add_(v).clone()),
     "graph of a view": (lambda: torch.zeros(2)[0], lambda s, v: s.add_(v).clone()),

@@ -17,6 +17,7 @@ from flower_ota.device.clipping import (
     to_model,
     vmap,
 )
+from flower_ota.errors import InputError
 from tests.device.clipping_support import (
     N,
     Net,
@@ -114,6 +115,13 @@ def test_any_way_of_computing_gives_the_right_sum(name):
     if name not in ("compile", "reentrant"):  # slow; and without a gradient in plain torch
         model(torch.randn(1, N)).sum().backward()
         assert all(p.grad is not None for p in model.parameters())
+
+
+@pytest.mark.slow
+def test_a_control_flow_operator_is_refused():
+    model = Net(lambda m, x: torch.cond(x.sum() > 0, lambda x: m.a(x), lambda x: m.b(x), (x,)))
+    with pytest.raises(InputError, match="cond"):
+        clipped_gradient_sum(model, squared, [(torch.randn(1, N), torch.randn(1))], 1.0)
 
 
 class Counting(nn.Module):

@@ -1,6 +1,5 @@
 """Copy the content of one object, and return a function that puts it back in the same object."""
 
-import contextlib
 import random
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterable
@@ -135,8 +134,7 @@ def keep_tensor(tensor: Tensor) -> Undo:
             if tensor.dtype != data.dtype or not tensor.is_set_to(data):
                 tensor.data = data
             if not torch.equal(data, values):
-                with contextlib.suppress(RuntimeError):  # NaN in a tensor that cannot be written
-                    data.copy_(values)
+                _write(data, values)
         if leaf and tensor.is_leaf and tensor.grad is not grad:
             tensor.grad = grad
         if hooks is None and tensor._backward_hooks:
@@ -147,6 +145,12 @@ def keep_tensor(tensor: Tensor) -> Undo:
 
 def _is_plain(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and not (tensor.is_quantized or tensor.is_nested)
+
+
+def _write(tensor: Tensor, values: Tensor) -> None:
+    once = tuple(slice(None) if stride else slice(1) for stride in tensor.stride())  # if expanded
+    with torch.inference_mode(tensor.is_inference()):
+        tensor[once].copy_(values[once])
 
 
 def _leave_graph(tensor: Tensor) -> None:

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from flower_ota.errors import InputError
+
 HALF = (torch.float16, torch.bfloat16)
 _CASTS = {Tensor.half: Tensor.float, Tensor.bfloat16: Tensor.float}
 
@@ -37,6 +39,12 @@ class FullPrecision(TorchFunctionMode):
         for device in self._devices:
             if torch.is_autocast_enabled(device):
                 torch.set_autocast_enabled(device, False)  # its own exit restores the flag
+        if type(func).__module__.startswith("torch._higher_order_ops"):
+            # Under a mode, these can miss the gradients of the parameters in their functions.
+            raise InputError(
+                "Clipping cannot differentiate operators such as torch.cond and torch.while_loop. "
+                "Write a plain `if` or `while`."
+            )
         self.arguments = []
         reads_bits = func is Tensor.view and isinstance(args[-1], torch.dtype)
         wide = self._widen(args)

@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -43,11 +43,11 @@ def _switch() -> None:
     if function := getattr(checkpoint, "CheckpointFunction", None):
         _undo.callback(delattr, function, "apply")  # which uncovers the inherited one
         function.apply = staticmethod(_run_plainly)
-    # The tape has a quicker loop of its own for operations that vmap cannot batch.
-    with suppress(AttributeError):
-        vmap = torch._C._functorch
-        _undo.callback(vmap._set_vmap_fallback_enabled, vmap._is_vmap_fallback_enabled())  # type: ignore[attr-defined]
-        vmap._set_vmap_fallback_enabled(False)  # type: ignore[attr-defined]
+    # This is for inference, but the test for it reads the values of a padding mask.
+    _undo.callback(
+        torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
+    )
+    torch.backends.mha.set_fastpath_enabled(False)
     _use_full_float32()
 
 

@@ -114,9 +114,12 @@ class Tape(FullPrecision):
         return origin
 
     def _mark(self, result: Any, origin: object) -> None:
-        for tensor in filter(self.level.is_wrapped, leaves(result)):
-            tensor._tape_mark = origin
-            self._count(self.level.contents(tensor))
+        for tensor in leaves(result):
+            if self.level.is_wrapped(tensor):
+                tensor._tape_mark = origin
+                self._count(self.level.contents(tensor))
+            elif isinstance(tensor, Tensor) and tensor.grad_fn is not None:
+                vars(tensor)["_tape_mark"] = origin  # from another model's parameters
 
     def _count(self, chunk: Tensor) -> None:
         if (storage := chunk.untyped_storage()) not in self._storages:  # views count once
@@ -165,10 +168,15 @@ class Tape(FullPrecision):
         return args[0] if args and result is copies[0] else result  # `weight.to(its own dtype)`
 
     def _batch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Leave an operation to vmap, or do it for each sample in turn where vmap cannot."""
+        name = _describe(func)[0]
+        if name == "embedding" and sum(map(self.level.is_wrapped, leaves((args, kwargs)))) > 1:
+            # vmap joins the samples' tables, so an index out of range would reach a neighbour's.
+            return self.level.one_by_one(func, args, kwargs)
         try:
             return func(*args, **kwargs)
         except RuntimeError as error:
-            in_place = _describe(func)[0].partition(".")[0].endswith("_") or kwargs.get("inplace")
+            in_place = name.endswith("_") or kwargs.get("inplace")
             if in_place or "vmap fallback" not in str(error):
                 raise
         return self.level.one_by_one(func, args, kwargs)
@@ -248,11 +256,11 @@ class Tape(FullPrecision):
 @lru_cache(4096)
 def _describe(func: Any) -> tuple[str, bool, bool]:
     """Return an operation's name, whether it is an attribute, and whether it may draw numbers."""
-    name = getattr(func, "__name__", "")
+    name = getattr(func, "__name__", "").partition(".")[0]  # aten's are like "add_.Tensor"
     if name in ("__get__", "__set__", "__delete__"):
         name = getattr(func.__self__, "__name__", "")
         return name, name not in _TRANSPOSES, False
-    return name, name == "requires_grad_", bool(_RANDOM.search(name.partition(".")[0]))
+    return name, name == "requires_grad_", bool(_RANDOM.search(name))
 
 
 def _opened(func: Any) -> FunctionType:

@@ -1,7 +1,7 @@
 """The private parts of torch's vmap that the fast path needs. `selftest` tries them first."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import torch
@@ -14,17 +14,22 @@ class Level:
     """One level of vmap. Inside it, a wrapped chunk looks like a single sample."""
 
     def __init__(self, samples: int) -> None:
-        self.samples, self._api = samples, torch._C._functorch
+        self.samples = samples
+        self._api: Any = torch._C._functorch
 
     def __enter__(self) -> "Level":
         from torch._functorch.vmap import vmap_increment_nesting
 
-        self._nesting = vmap_increment_nesting(self.samples, "different")
-        self._level = self._nesting.__enter__()
+        with ExitStack() as undo:
+            if self._api._is_vmap_fallback_enabled():  # `one_by_one` takes its place
+                undo.callback(self._api._set_vmap_fallback_enabled, True)
+                self._api._set_vmap_fallback_enabled(False)
+            self._level = undo.enter_context(vmap_increment_nesting(self.samples, "different"))
+            self._undo = undo.pop_all()
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._nesting.__exit__(*error)
+        self._undo.close()
 
     def is_innermost(self) -> bool:
         """Whether the code has not begun a vmap or another transform of its own."""

@@ -6,6 +6,7 @@ The words pick rows by name. The rows for BERT need transformers and peft.
 
 import argparse
 import copy
+import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -47,7 +48,8 @@ def bert(lora: bool) -> Case:
 
     def pooled(body: nn.Module, ids: Tensor) -> Tensor:
         places = torch.arange(16).expand_as(ids)  # Opacus needs a row for each sample
-        return body(input_ids=ids, attention_mask=ids > 0, position_ids=places).pooler_output
+        given = {"attention_mask": ids > 0, "position_ids": places, "token_type_ids": 0 * ids}
+        return body(input_ids=ids, **given).pooler_output
 
     return Classifier(body, pooled, 64).eval(), tokens
 
@@ -91,15 +93,19 @@ def best(runs: list[Callable[[], object]], repeats: int) -> list[float]:
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
-def opacus_cell(make: Callable, model: nn.Module, batches: list, base: float) -> str:
+def opacus_cell(make: Callable, model: Classifier, batches: list, base: float) -> str:
     """Time Opacus on its own versions of recurrent and attention layers, if it can run them."""
-    model = copy.deepcopy(model)
+    model = copy.deepcopy(model).train()  # its hooks are off in eval mode
+    for layer in model.modules():
+        if isinstance(layer, nn.Dropout | nn.BatchNorm2d):
+            layer.eval()
     try:
-        if not any(isinstance(layer, nn.BatchNorm2d) for layer in model.modules()):
-            model = ModuleValidator.fix(model)
-        run = partial(make(model.train()), batches)
+        if isinstance(model.body, nn.RNNBase | nn.TransformerEncoder):
+            model.body = ModuleValidator.fix(model.body)
+        run = partial(make(model), batches)
         run()
-    except Exception:
+    except Exception as error:
+        print(f"{make.__name__}: {error!r:.150}", file=sys.stderr)
         return "fails"
     return f"{seconds(run) / base:.1f}"
 

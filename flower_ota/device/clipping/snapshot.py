@@ -108,7 +108,7 @@ class Snapshot:
             self._attributes(value)
             if isinstance(value, torch.jit.RecursiveScriptModule):
                 self._scripted(value)
-        elif not (issubclass(kind, ModuleType) or reach.is_outside(kind)):
+        elif not (issubclass(kind, ModuleType) or reach.is_outside(kind)):  # type: ignore[arg-type]
             self._content(value)
             self._attributes(value)
 

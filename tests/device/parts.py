@@ -79,7 +79,7 @@ class Jitter:
             noise = np.random.rand() + random.random() + torch.rand(())  # noqa: NPY002
             noise += self.held[0].random() + torch.rand((), generator=self.held[1])
             noise += self.held[2].random()
-        return x + noise
+        return x + 8 * (noise - 2.5) * torch.randn(4)
 
 
 def state_of(model):

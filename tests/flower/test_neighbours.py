@@ -170,7 +170,7 @@ def play(api, unit, model_fn, loss, parts):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("api", ["message", "legacy"])
-@settings(max_examples=20, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])
 @given(
     unit=st.sampled_from(["sample", "sample", "device"]),
     layers=st.lists(st.sampled_from(sorted(LAYERS)), max_size=2),

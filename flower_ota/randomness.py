@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
+from randomgen import ChaCha
 
 
 class Stream(IntEnum):
@@ -25,9 +26,17 @@ class Stream(IntEnum):
     MODEL = 7
     DATA = 8
     PARTITION = 9
+    ANGLES = 10
+    ENTRIES = 11
+    ROUNDING = 12
 
 
 _SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE)
+
+
+def secret_generator() -> np.random.Generator:
+    """Return a cryptographic generator: ChaCha20, with a new key from the operating system."""
+    return np.random.Generator(ChaCha(key=secrets.randbits(256), rounds=20))  # type: ignore[arg-type]
 
 
 class Randomness:
@@ -36,8 +45,8 @@ class Randomness:
     Parameters
     ----------
     seed
-        Fixes every stream. Without it, each draw of noise takes fresh entropy from the operating
-        system, and the other streams follow `public_seed`.
+        Fixes every stream. Without it, each draw of noise comes from a new `secret_generator`,
+        and the other streams follow `public_seed`.
     public_seed
         Carries the channel of an unseeded run across a restart. It says nothing about the noise.
     shape
@@ -55,7 +64,7 @@ class Randomness:
     def generator(self, stream: Stream, *index: int) -> np.random.Generator:
         """Return a new generator at the start of the named draw."""
         if stream in _SECRET and self.seed is None:
-            return np.random.default_rng()
+            return secret_generator()
         key = (int(stream), *index)
         return np.random.default_rng(np.random.SeedSequence(self.public_seed, spawn_key=key))
 

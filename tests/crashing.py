@@ -2,7 +2,7 @@
 
 Every run is a fork of this process, which spares it the imports. A point is a count of the calls
 that the storage, ledger and server code makes, so it can fall between a write and its fsync. What
-was transmitted is measured at the transmitter and the uplink, apart from the ledger.
+was transmitted is measured at the air, apart from the ledger.
 """
 
 import json
@@ -18,8 +18,7 @@ import torch
 from flower_ota.errors import InputError
 from flower_ota.flower import apps  # noqa: F401
 from flower_ota.flower.runner import resumed_settings, run
-from flower_ota.radio.air import analog_uplink, encode
-from flower_ota.round import edge, parts
+from flower_ota.radio.air import Air
 from flower_ota.settings import parse_settings
 
 WATCHED = ("/flower_ota/storage/", "/flower_ota/privacy/ledger", "/flower_ota/federation/session")
@@ -32,17 +31,13 @@ def attempt(folder, kill_at=None):
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         assert status in (0, -signal.SIGKILL), status
         return status != 0
-    air, scales, calls = os.open(f"{folder}.air", os.O_WRONLY | os.O_CREAT | os.O_APPEND), [], 0
+    air, calls = os.open(f"{folder}.air", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 0
 
-    def transmitter(signal, *, scale, **rest):
-        scales.append(float(scale))
-        return encode(signal, scale=scale, **rest)
-
-    def uplink(sent, noise):
-        sent = list(sent)
-        amplitude = float(sent[-1][0]) * scales[-1]
-        os.write(air, f"{json.dumps([amplitude, noise[0]])}\n".encode())
-        return analog_uplink(sent, noise)
+    def carry(self, sent, gains, orders):
+        amplitude = float(gains[0, -1, 0] * orders.scale[0, -1])
+        noise = self._noise(orders.serial, 0, 1, 1, orders.length)
+        os.write(air, f"{json.dumps([amplitude, noise[0, 0]])}\n".encode())
+        return honest(self, sent, gains, orders)
 
     def count(frame, event, argument):
         nonlocal calls
@@ -52,7 +47,7 @@ def attempt(folder, kill_at=None):
             if calls == kill_at:
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    edge.encode, parts.analog_uplink = transmitter, uplink
+    honest, Air.carry = Air.carry, carry
     try:
         settings, resume = resumed_settings(folder, {}), True
     except InputError:

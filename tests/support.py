@@ -11,6 +11,7 @@ from flower_ota.flower.engines.in_process import InProcessGrid
 
 ROOT = Path(__file__).parent.parent
 KNOWN = json.loads((ROOT / "tests/data/known-answers.json").read_text())
+KNOWN |= json.loads((ROOT / "tests/data/known-answers-arrays.json").read_text())
 
 
 def record(arrays):

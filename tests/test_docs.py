@@ -22,7 +22,7 @@ def table(heading, rows):
 
 def shown(value):
     if isinstance(value, tuple):
-        return ", ".join(value)
+        return ", ".join(map(shown, value))
     return (
         "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value).lower()
     )

@@ -117,7 +117,7 @@ class Admission:
         problem = ""
         if everyone and not self._used:  # clients that were not greeted can say it only now
             problem = _shared_problem([Hello.decode(reply.note) for reply in answers.values()])
-        expected = GradientSum(method.clip) if method.unit == "sample" else None
+        expected = GradientSum(method.first_clip) if method.unit == "sample" else None
         for node, reply in answers.items():
             try:
                 if problem:

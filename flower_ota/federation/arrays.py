@@ -10,7 +10,7 @@ import numpy as np
 
 from flower_ota.errors import InputError
 from flower_ota.federation.wording import some
-from flower_ota.radio.air import squared_norm
+from flower_ota.radio.orders import squared_norm
 
 Arrays = Mapping[str, np.ndarray]
 Serialised = Mapping[str, bytes]

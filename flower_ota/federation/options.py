@@ -9,8 +9,7 @@ from typing import Any
 from flower_ota.errors import InputError
 from flower_ota.federation.arrays import Patterns
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.round.control import terms_of
-from flower_ota.round.parts import Radio
+from flower_ota.round.parts import Radio, terms_of
 from flower_ota.settings import Method, Settings, parse_method
 from flower_ota.settings.parsing import accepts
 from flower_ota.storage import board

@@ -18,8 +18,8 @@ from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import Request
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round import metrics as figures
-from flower_ota.round.control import Outcome, Plan
-from flower_ota.round.edge import EdgeServer
+from flower_ota.round.plan import Outcome
+from flower_ota.round.rounds import Round, Rounds, one_by_one
 from flower_ota.settings.declaration import MAX_BLOCKS, MAX_DEVICES, MAX_GAINS
 from flower_ota.storage.folder import versions
 
@@ -27,10 +27,10 @@ log = logging.getLogger("flwr")
 
 
 @dataclass
-class _Round:
-    """A round that is paid for: its plan, the nodes to send, and how many failed the greeting."""
+class _Open:
+    """A round that is paid for: the nodes to send, and how many failed the greeting."""
 
-    plan: Plan
+    round: Round
     senders: list[Any]
     unanswered: int
 
@@ -55,9 +55,9 @@ class Session:
         self.model, self.rounds, self.round = dict(model), int(rounds), 0
         self.nodes = Admission(options, ledger, model)
         self._roster = self.nodes.roster
-        self._edge: EdgeServer | None = None
+        self._rounds: Rounds | None = None
         self._state: Arrays = {}
-        self._open: _Round | None = None
+        self._open: _Open | None = None
         self._quality: dict[str, Any] = {}
         self._tally = Tally()
         self._record = Record(self._method, ledger, resume=options.resume)
@@ -106,14 +106,14 @@ class Session:
 
         They are chosen `among` the given nodes, or among all.
         """
-        self._open, roster, first = None, self._roster, self._edge is None
+        self._open, roster, first = None, self._roster, self._rounds is None
         if self.done:
             log.warning("FedOTA is done after %s rounds; this one is idle.", self.round)
             return []
         try:
             nodes = self.nodes.wait(connected, first=first)
             unanswered = self.nodes.admit(nodes, greet, first=first)
-            edge = self._server()
+            rounds = self._current_rounds()
         except InputError:
             self._record.discard_if_unused()
             raise
@@ -124,12 +124,13 @@ class Session:
             self._stop("the budget is used up" if nodes else "no node is connected any more")
             return []
         if first and not self.round:
-            self._warn_if_swamped(edge, available)
+            self._warn_if_swamped(rounds, available)
         if among is not None:
             available = roster.mask(roster.seats.keys() & among)
-        plan = edge.plan(self.round, available)
-        senders = [node for node, seat in roster.seats.items() if plan.weights[seat]]
-        self._open = _Round(plan, senders, unanswered)
+        paid = rounds.open(self.round, available)
+        sending = paid.plan.senders
+        senders = [node for node, seat in roster.seats.items() if sending[seat]]
+        self._open = _Open(paid, senders, unanswered)
         return senders
 
     def request(self, *, greeting: bool = False) -> Request:
@@ -138,7 +139,7 @@ class Session:
         seed = None
         if method.seed is not None:
             seed = int(self._randomness.generator(Stream.MODEL, number).integers(2**31))
-        return Request(number, method.unit, method.clip, seed)
+        return Request(number, method.unit, method.first_clip, seed)
 
     def expect(self, asked: Collection[Any]) -> None:
         """Say which senders were really asked. The rest stay charged, but have not failed."""
@@ -147,7 +148,7 @@ class Session:
 
     def close_round(self, replies: Replies) -> tuple[dict[str, Any], Collection[Any]]:
         """Pass the replies through the uplink. Return the metrics and the nodes heard."""
-        if self._open is None or self._edge is None:
+        if self._open is None or self._rounds is None:
             raise RunError(wording.NOT_OPEN)
         paid, self._open, tally = self._open, None, self._tally
         sent = self.nodes.screen(paid.senders, replies)
@@ -160,18 +161,18 @@ class Session:
             self.add_caveat(wording.FAILURES)
         tally.count(len(sent), failed, self.nodes.failure)
         self.round += 1
-        outcome = self._receive(self._edge, paid.plan, sent)
+        outcome = self._receive(paid.round, sent)
         fruitless = bool(paid.senders) and not tally.received
         if fruitless and (tally.out_of_patience(self.rounds) or self.nodes.hopeless):
             self._stop("every device has failed in every round")
-        self.metrics = figures.round_metrics(self._edge, outcome) | {"devices_failed": failed}
+        self.metrics = figures.round_metrics(self._rounds, outcome) | {"devices_failed": failed}
         log.info(
             "Round %s/%s: heard %s devices, %s failed, ε spent %.4g",
             *(self.round, self.rounds, len(sent), failed, self.metrics["epsilon_spent"]),
         )
         return dict(self.metrics), sent.keys()
 
-    def _receive(self, edge: EdgeServer, plan: Plan, sent: Mapping[Any, Arrays]) -> Outcome:
+    def _receive(self, paid: Round, sent: Mapping[Any, Arrays]) -> Outcome:
         """Carry out the plan with what the nodes sent, and move the model."""
         layout = self.nodes.layout
         by_seat = {self._roster.seats[node]: arrays for node, arrays in sent.items()}
@@ -181,7 +182,7 @@ class Session:
         def signal(seat: int) -> np.ndarray:
             return layout.signal(by_seat[seat], start, out=buffer)
 
-        moved, outcome = edge.receive(plan, vector, signal, self._roster.mask(sent))
+        moved, outcome = paid.finish(vector, one_by_one(signal), self._roster.mask(sent))
         if sent and not is_finite(moved):
             self._stop("the model diverged")
         elif sent:
@@ -233,8 +234,9 @@ class Session:
             "unit": method.unit,
             "epsilon": method.epsilon if method.private else None,
             "delta": method.delta,
-            "accountant": method.accountant,
-            **figures.run_totals(self._server()),
+            "neighbours": method.neighbours,
+            "accountant": self._ledger.terms.accountant,
+            **figures.run_totals(self._current_rounds()),
             **tally.counts,
             "metrics": self._quality,
             "caveats": [
@@ -250,8 +252,8 @@ class Session:
         """Release the folder and the ledger file."""
         self._record.close()
 
-    def _warn_if_swamped(self, edge: EdgeServer, available: np.ndarray) -> None:
-        ratio, by_privacy = figures.swamping(edge, available & ~self._ledger.exhausted)
+    def _warn_if_swamped(self, rounds: Rounds, available: np.ndarray) -> None:
+        ratio, by_privacy = figures.swamping(rounds, available & ~self._ledger.exhausted)
         if ratio > 1:
             dimension = self.nodes.layout.dimension
             self._tally.warn(wording.swamped(self._method, ratio, dimension, by_privacy))
@@ -270,26 +272,26 @@ class Session:
             "caveats": self._caveats,
             **self._tally.facts,
         }
-        self._record.save(facts, self.model, self._edge.state if self._edge else self._state)
+        self._record.save(facts, self.model, self._rounds.state if self._rounds else self._state)
 
-    def _server(self) -> EdgeServer:
-        """Return the edge server, built anew when the ledger has gained accounts."""
+    def _current_rounds(self) -> Rounds:
+        """Return the rounds, built anew when the ledger has gained accounts."""
         count = len(self._ledger.devices)
         sizes = np.array([self._roster.sizes.get(seat, 0) for seat in range(count)], float)
-        if self._edge is None or len(self._edge.control.sizes) != count:
+        if self._rounds is None or len(self._rounds.sizes) != count:
             if count > MAX_DEVICES or count * self.rounds > MAX_GAINS:
                 raise InputError(
                     f"a run takes at most {MAX_DEVICES:,} devices, and {MAX_GAINS:,} rounds × "
                     "devices. Use fewer."
                 )
-            self._edge = EdgeServer(
+            self._rounds = Rounds(
                 self._options.radio,
                 self._ledger,
                 self._randomness,
                 sizes=sizes,
                 dimension=self.nodes.layout.dimension,
                 rounds=self.rounds,
-                state=self._edge.state if self._edge else self._state,
+                state=self._rounds.state if self._rounds else self._state,
             )
-        self._edge.control.sizes = sizes
-        return self._edge
+        self._rounds.sizes = sizes
+        return self._rounds

@@ -13,6 +13,8 @@ ROUND_DOWN = 1 - 1e-12
 class Link:
     """The constants of the uplink.
 
+    It describes one slice: all of a transmission, unless that is cut up for subcarriers or blocks.
+
     A *group* is the set of devices that share a block. Arrays over devices end in an axis of
     length K. Arrays over groups end in one of length 1 (NOMA) or K (OMA), so they broadcast
     against arrays over devices. `artificial` is the Σσ² of a group, before alignment.
@@ -20,7 +22,7 @@ class Link:
     Attributes
     ----------
     clip
-        γ, the most that one sample adds to a signal's norm.
+        γ, the most that one sample adds to a signal's norm. It may differ between trials.
     power
         P, the limit on ‖x‖² in a block, for all devices or for each.
     noise_power
@@ -33,15 +35,18 @@ class Link:
         β, the weight of the signal's norm on one extra channel use.
     csi_error
         The most by which the true gain differs from the known one, as a fraction.
+    sensitivity
+        How far a neighbouring data set moves a signal, in clips: 2 to replace, 1 to add or remove.
     """
 
-    clip: float
+    clip: float | np.ndarray
     power: ArrayLike
     noise_power: float = 1.0
     shared: bool = True
     dimension: int = 1
     pilot: float = 0.0
     csi_error: float = 0.0
+    sensitivity: float = 2.0
 
     @property
     def entries(self) -> int:
@@ -54,12 +59,14 @@ class Link:
         return 1 + self.pilot**2
 
     @property
-    def _leak(self) -> float:
-        """Half the squared sensitivity at alignment 1. Replacing a sample moves a sum by 2γ."""
-        return 2 * self.overhead * (self.clip * (1 + self.csi_error)) ** 2
+    def _leak(self) -> float | np.ndarray:
+        """Half the squared distance Δ between neighbours' signals, at alignment 1."""
+        return self.overhead * (self.sensitivity * self.clip * (1 + self.csi_error)) ** 2 / 2
 
     def _cover(self, artificial: ArrayLike) -> np.ndarray:
-        return np.asarray(artificial) * (1 - self.csi_error) ** 2
+        """The artificial noise in the worst case. Alone in a block, it has its signal's gain."""
+        gain = 1 - self.csi_error if self.shared else 1 + self.csi_error
+        return np.asarray(artificial) * gain**2
 
     def group_sum(self, values: np.ndarray) -> np.ndarray:
         """Sum over the devices of each group."""
@@ -67,13 +74,17 @@ class Link:
 
     def group_min(self, values: np.ndarray, members: ArrayLike = True) -> np.ndarray:
         """Take the least value among the `members` of each group, or 0 where it has none."""
-        values, members = np.broadcast_arrays(values, members)
-        least = np.where(members, values, np.inf)
-        least = least.min(axis=-1, keepdims=True) if self.shared else least
-        return np.where(self.group_sum(members), least, 0.0)
+        if not self.shared:
+            return np.where(members, values, 0.0)
+        least = np.where(members, values, np.inf).min(axis=-1, keepdims=True)
+        return np.where(np.atleast_1d(members).any(axis=-1, keepdims=True), least, 0.0)
+
+    def group_max(self, values: np.ndarray) -> np.ndarray:
+        """Take the largest value in each group."""
+        return values.max(axis=-1, keepdims=True) if self.shared else values
 
     def spend(self, alignment: np.ndarray, artificial: ArrayLike = 0.0) -> np.ndarray:
-        """Return r = 2(cγ/m)², for the worst gains that the channel knowledge allows."""
+        """Return r = (cΔ/m)²/2, for the worst gains that the channel knowledge allows."""
         squared = alignment**2
         return self._leak * squared / (self.noise_power + squared * self._cover(artificial))
 

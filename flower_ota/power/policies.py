@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flower_ota.power.claims import Claims
 from flower_ota.power.waterfill import waterfill
 
 
@@ -24,10 +25,11 @@ class Outlook:
         What the group's poorest device has left, and what it had for the whole run.
     participation
         The chance that a device is sampled in a later round.
-    log_weights
-        The logarithm of each remaining round's claim on the budget, this one first.
-    future_caps
-        Returns the predicted caps of the later rounds, of shape (..., groups, rounds − round).
+    forecast
+        Returns the predicted caps of the next rounds, of shape (..., groups, n). The last one
+        holds for all rounds after them. `future_caps` writes that out.
+    claims
+        The claims of all rounds, from which `log_weights` comes.
     """
 
     round: int
@@ -36,8 +38,18 @@ class Outlook:
     remaining: np.ndarray
     allowance: np.ndarray
     participation: float
-    log_weights: np.ndarray
-    future_caps: Callable[[], np.ndarray]
+    forecast: Callable[[], np.ndarray]
+    claims: Claims
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        """The logarithm of each remaining round's claim on the budget, this one first."""
+        return self.claims.log_weights[self.round - 1 :].copy()
+
+    def future_caps(self) -> np.ndarray:
+        """Return the predicted caps of the later rounds, of shape (..., groups, rounds − round)."""
+        caps = self.forecast()
+        return caps[..., np.minimum(np.arange(self.rounds - self.round), caps.shape[-1] - 1)]
 
 
 class PowerPolicy(Protocol):
@@ -52,10 +64,9 @@ def adaptive(outlook: Outlook) -> np.ndarray:
 
     With exact predictions, the steps add up to the offline optimum.
     """
-    chance = outlook.participation
-    caps = np.concatenate([outlook.cap[..., None], chance * outlook.future_caps()], axis=-1)
-    log_weights = outlook.log_weights + np.log(chance)
-    log_weights[0] = outlook.log_weights[0]
+    caps, log_weights = outlook.claims.ahead(
+        outlook.round - 1, outlook.cap, outlook.forecast(), outlook.participation, outlook.remaining
+    )
     return waterfill(caps, log_weights, outlook.remaining)[..., 0]
 
 

@@ -9,6 +9,7 @@ from flower_ota.privacy.accountants import epsilon_of
 
 _THRESHOLDS = (0.5, 0.05, 0.005, 0.995, 0.95)
 """Where the attacker cuts, as quantiles of its practice scores. The tails find rare leaks."""
+_RARE = (0.8, 0.99, 0.999)
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Leak:
     epsilon: float
 
 
-def attack(features: np.ndarray, delta: float, confidence: float) -> Leak:
+def attack(features: np.ndarray, delta: float, confidence: float, order: int | None = None) -> Leak:
     """Try to tell two worlds apart. `features` has shape (2, trials, features).
 
     A fifth of the trials are for practice: they fit a linear discriminant and its thresholds. The
@@ -27,14 +28,23 @@ def attack(features: np.ndarray, delta: float, confidence: float) -> Leak:
     bounds. No test on a mechanism that spends r can have Φ⁻¹(1 − α) + Φ⁻¹(1 − β) above √(2r), so
     the bound on the spend assumes only that trials are independent. Its conversion to ε assumes
     that the trade-off between the two errors is Gaussian, as the ledger's claim is.
+
+    Mini-batches have no Gaussian trade-off. With the `order` of their filter, the spend and ε are
+    instead bounded by their definitions, which assumes nothing more.
     """
     practice, real = np.split(features, [max(features.shape[1] // 5, 2)], axis=1)
     direction = _discriminant(practice)
-    thresholds = np.quantile(practice @ direction, _THRESHOLDS)
+    thresholds = np.quantile(practice @ direction, _THRESHOLDS + _RARE * bool(order))
     above = (real @ direction)[..., None] > thresholds
     errors = np.stack([above[0].sum(axis=0), (~above[1]).sum(axis=0)])
     trials, level = real.shape[1], 1 - (1 - confidence) / errors.size
     rates = np.where(errors < trials, betaincinv(errors + 1, trials - errors, level), 1.0)
+    if order:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            false_alarms, hits = rates[0], 1 - rates[1]
+            divergence = (order * np.log(hits) - (order - 1) * np.log(false_alarms)) / (order - 1)
+            epsilons = np.log((1 - rates[::-1] - delta) / rates)
+        return Leak(float(np.fmax(divergence, 0).max()) / order, float(np.fmax(epsilons, 0).max()))
     separation = max(float(np.max(-ndtri(rates).sum(axis=0))), 0.0)
     spend = separation**2 / 2
     return Leak(spend, epsilon_of(spend, delta))

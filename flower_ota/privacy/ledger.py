@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flower_ota.privacy import renyi
 from flower_ota.privacy.accountants import epsilon_of, privacy_budget
 
 
@@ -18,6 +19,7 @@ class Terms:
     accountant: str = "exact"
     unit: str = "sample"
     enforced: bool = True
+    neighbours: str = "replace"
 
 
 class Ledger:
@@ -43,6 +45,9 @@ class Ledger:
         Each named account's number of samples, and a digest of which they are.
     caveats
         What any run on this ledger has released outside the guarantee.
+    order
+        α of the Rényi filter, which is fixed before the first charge. The other accountants have
+        none.
     share
         The fraction of each budget that this run may use.
     save
@@ -69,6 +74,7 @@ class Ledger:
         self.share = share
         self.devices: list[str] = []
         self.charges = 0
+        self.order: int | None = None
         self.unnamed: set[int] = set()
         self.holdings: dict[str, tuple[int, str | None]] = {}
         self.caveats: list[str] = []
@@ -82,11 +88,29 @@ class Ledger:
         fresh = np.zeros((*self.spent.shape[:-1], len(devices)))
         self.spent = np.concatenate([self.spent, fresh], axis=-1)
         self.used = np.concatenate([self.used, fresh], axis=-1)
-        terms, count = self.terms, len(self.devices)
-        self.epsilon = np.broadcast_to(np.asarray(terms.epsilon, float), count)
-        self.budget = np.array(
-            [privacy_budget(float(e), terms.delta, terms.accountant) for e in self.epsilon]
-        )
+        self.epsilon = np.broadcast_to(np.asarray(self.terms.epsilon, float), len(self.devices))
+        self._set_budgets()
+
+    def fix_order(self, rate: float, rounds: float) -> None:
+        """Give a new Rényi ledger the order that suits so many rounds at this sampling rate."""
+        if self.terms.accountant == "renyi" and not self.charges:
+            least = float(np.min(self.terms.epsilon))
+            self.set_order(renyi.best_order(least, self.terms.delta, rate, rounds / self.share))
+
+    def set_order(self, order: int | None) -> None:
+        """Take over the order of a stored ledger."""
+        self.order = order
+        self._set_budgets()
+
+    def _set_budgets(self) -> None:
+        terms = self.terms
+        distinct, places = np.unique(self.epsilon, return_inverse=True)
+        if terms.accountant == "renyi":
+            order = self.order or renyi.best_order(float(np.min(terms.epsilon)), terms.delta, 1, 1)
+            budgets = [renyi.budget(e, terms.delta, order) for e in distinct.tolist()]
+        else:
+            budgets = [privacy_budget(e, terms.delta, terms.accountant) for e in distinct.tolist()]
+        self.budget = np.array(budgets)[places]
 
     def seat(self, arrivals: Sequence[int], unnamed: Sequence[int]) -> None:
         """Raise the accounts at which devices arrive to the most that they can have spent.
@@ -130,10 +154,16 @@ class Ledger:
         self.save(self)
         return granted
 
+    def epsilon_at(self, spend: float) -> float:
+        """Return the smallest ε whose budget on this ledger covers `spend`."""
+        if self.terms.accountant != "renyi":
+            return epsilon_of(spend, self.terms.delta, self.terms.accountant)
+        return renyi.epsilon_of(spend, self.terms.delta, self.order) if self.order else 0.0
+
     def epsilon_of(self, device: int) -> float:
         """Return the ε that one device has spent, in its worst trial."""
         spent = float(self.spent[..., device].max())
-        epsilon = epsilon_of(spent, self.terms.delta, self.terms.accountant)
+        epsilon = self.epsilon_at(spent)
         return (
             min(epsilon, float(self.epsilon[device])) if spent <= self.budget[device] else epsilon
         )

@@ -1,74 +1,98 @@
-"""The air, and the transmitters that feed it. This is the trust boundary.
+"""The air: it fades, adds and disturbs. This is the trust boundary.
 
-Only the functions here touch what a single device sent. Everything after them sees the received
-signal alone.
+`Transmission`s go in, and only `Received` signals come out. An import rule keeps every module but
+the round itself and the audit away from this one and from the transmitters.
 """
 
-from collections.abc import Iterable
-from typing import Protocol
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-_ROW = 8192
+from flower_ota.radio.orders import Orders, Received, Uplink
+from flower_ota.radio.transmitter import Transmission
+from flower_ota.randomness import Randomness, Stream
+
+_DRAW_AHEAD = 100_000
+"""From this many numbers, a round's noise is drawn in a thread while the devices compute."""
 
 
-def squared_norm(vectors: np.ndarray) -> np.ndarray:
-    """Return ‖v‖² along the last axis.
+class Air:
+    """Carries blocks, adding noise of variance `noise_power` to each real entry at each antenna."""
 
-    Long vectors go in rows, since BLAS would start threads for them that compete with torch's.
-    """
-    whole = vectors.shape[-1] // _ROW * _ROW
-    rest = np.vecdot(vectors[..., whole:], vectors[..., whole:])
-    if not whole:
-        return rest
-    rows = vectors[..., :whole].reshape(*vectors.shape[:-1], -1, _ROW)
-    return np.vecdot(rows, rows).sum(axis=-1) + rest
+    def __init__(self, randomness: Randomness, noise_power: float, uplink: Uplink | None) -> None:
+        self._randomness, self._noise_power, self._uplink = randomness, noise_power, uplink
+        self._ahead: dict[tuple[int, ...], Future[np.ndarray]] = {}
 
+    def prepare(self, serial: int, shared: bool, gains: np.ndarray, length: int) -> None:
+        """Start drawing the noise of a shared block, if there is a lot of it."""
+        slices, _, antennas = gains.shape[-3:]
+        if shared and slices * antennas * length > _DRAW_AHEAD:
+            key, pool = (serial, 0, slices, antennas, length), ThreadPoolExecutor(1)
+            self._ahead = {key: pool.submit(self._noise, *key)}
+            pool.shutdown(wait=False)
 
-def encode(
-    signal: np.ndarray, *, radius: np.ndarray, scale: np.ndarray, pilot: float = 0.0
-) -> np.ndarray:
-    """Return a device's transmission x: `signal`, shrunk to norm ≤ `radius`, times `scale`.
+    def carry(
+        self, sent: Iterable[Transmission], gains: np.ndarray, orders: Orders
+    ) -> Iterator[Received]:
+        """Yield y = Σ h x + z for each group. `gains` is h: (..., slices, devices, antennas)."""
+        if not orders.shared:
+            for chunk in sent:
+                for place, device in enumerate(chunk.devices.tolist()):
+                    alone = Transmission(chunk.devices[[place]], chunk.x[..., place : place + 1, :])
+                    yield self._block(device, [alone], gains, orders)
+        elif orders.alignment.any():
+            yield self._block(0, sent, gains, orders)
 
-    Shrinking projects onto a ball, so it never moves two signals further apart. With `pilot` = β,
-    one more entry carries β times the shrunk norm, which multiplies both the sensitivity and the
-    amplitude by √(1 + β²). A signal without a finite norm becomes zero.
+    def _block(
+        self, group: int, sent: Iterable[Transmission], gains: np.ndarray, orders: Orders
+    ) -> Received:
+        antennas = gains.shape[-1]
+        key = (orders.serial, group, orders.entries.slices, antennas, orders.length)
+        y = self._ahead.pop(key).result() if key in self._ahead else self._noise(*key)
+        if self._uplink:
+            return Received(group, _through(self._uplink, sent, gains, y))
+        for chunk in sent:
+            h, x = gains[..., chunk.devices, :], chunk.x
+            if antennas > 1:
+                y += h.mT @ symbols(x)
+            elif len(chunk.devices) == 1:
+                y += np.multiply(x, h, out=x)[..., 0, :]
+            else:
+                y += np.einsum("...k,...kn->...n", h[..., 0], x)
+        return Received(group, y)
 
-    `signal` has shape (..., d) and may be overwritten; `radius` and `scale` have shape (...).
-    """
-    with np.errstate(all="ignore"):
-        norm = np.sqrt(squared_norm(signal))
-        if not (finite := np.isfinite(norm)).all():
-            signal, norm = np.where(finite[..., None], signal, 0.0), np.where(finite, norm, 0.0)
-        factor = scale * np.where(norm > radius, radius / norm, 1.0)
-    size = signal.shape[-1]
-    shape = (*factor.shape, size + bool(pilot))
-    x = signal if (signal.shape, signal.dtype) == (shape, float) else np.empty(shape)
-    np.multiply(signal, factor[..., None], out=x[..., :size])
-    if pilot:
-        x[..., size] = pilot * factor * norm
-    return x
-
-
-class Uplink(Protocol):
-    """One block of the radio."""
-
-    def __call__(
-        self, transmissions: Iterable[tuple[np.ndarray, np.ndarray]], noise: np.ndarray, /
+    def _noise(
+        self, serial: int, group: int, slices: int, antennas: int, length: int
     ) -> np.ndarray:
-        """Return the received signal y, given (h, x) for each device and the receiver's noise.
+        shape = (slices, length) if antennas == 1 else (slices, antennas, length + length % 2)
+        z = self._randomness.normal(Stream.NOISE, serial, group, size=int(np.prod(shape)))
+        if self._noise_power != 1 or not z.flags.writeable:
+            z = z * np.sqrt(self._noise_power)
+        z = z.reshape(*z.shape[:-1], *shape)
+        return z if antennas == 1 else z.view(complex)
 
-        h has shape (...), and x, `noise` and y have shape (..., entries). It may overwrite x.
-        The ledger has charged for exactly this noise: adding less of it voids the guarantee.
-        """
+
+def symbols(x: np.ndarray) -> np.ndarray:
+    """Put two real entries in each complex symbol."""
+    if x.shape[-1] % 2:
+        x = np.concatenate([x, np.zeros_like(x[..., :1])], axis=-1)
+    return np.ascontiguousarray(x).view(complex)
 
 
-def analog_uplink(
-    transmissions: Iterable[tuple[np.ndarray, np.ndarray]], noise: np.ndarray
+def _through(
+    uplink: Uplink, sent: Iterable[Transmission], gains: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """Return y = Σ h x + z, holding one transmission at a time, in `noise` if it can."""
-    received = noise if noise.flags.writeable else noise.copy()
-    for gain, x in transmissions:
-        x *= gain[..., None]
-        received += x
-    return received
+    """Hand a user's uplink one device at a time, without the axes that this radio does not use."""
+    flat = gains.shape[-3] == gains.shape[-1] == 1
+
+    def pairs() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for chunk in sent:
+            for place, device in enumerate(chunk.devices):
+                h, x = gains[..., device, :], chunk.x[..., place, :].copy()
+                if h.shape[-1] > 1:
+                    yield h, symbols(x)[..., None, :]
+                else:
+                    yield (h[..., 0, 0], x[..., 0, :]) if flat else (h[..., 0], x)
+
+    return np.array(uplink(pairs(), noise[..., 0, :] if flat else noise)).reshape(noise.shape)

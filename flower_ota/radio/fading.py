@@ -1,6 +1,9 @@
-"""Fading models: they draw and predict a channel, and the uplink applies it."""
+"""Fading models: they draw and predict a channel, and the air applies it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,18 +13,24 @@ from flower_ota.randomness import Randomness, Stream
 
 
 class Fading(Protocol):
-    """A model of the complex channel coefficient g. The gain is h = |g|."""
+    """A model of the complex channel coefficient g. The gain is h = |g|.
+
+    A model may offer more, as docs/radios.md describes: the keywords `antennas` and `subcarriers`
+    of `draw`, a method `adapt`, and `memory`, the lag from which `predict` no longer changes.
+    """
 
     def draw(self, randomness: Randomness, blocks: np.ndarray) -> np.ndarray:
-        """Return g, of shape (*randomness.shape, rounds, devices).
+        """Return g, of shape (*randomness.shape, rows, devices).
 
-        `blocks[t, k]` is the number, from 0, of the block in which device k sends in round t.
+        `blocks[t, k]` is the number, from 0, of the t-th block in which device k sends. With the
+        two keywords, g has two more axes: (..., antennas, subcarriers).
         """
 
     def predict(self, current: np.ndarray, lags: np.ndarray) -> np.ndarray:
         """Return the expected h², `lags` blocks after g was `current`, of shape (..., devices).
 
-        The result has to broadcast to (..., len(lags), devices).
+        The result has to broadcast to (..., len(lags), devices). With several antennas or slices,
+        `current` is the RMS gain over them.
         """
 
 
@@ -32,6 +41,10 @@ class Rician:
     g = √(κ/(κ+1)) + r/√(κ+1), where r is CN(0, 1) with correlation ρ from block to block. κ = 0
     is Rayleigh fading, and κ = ∞ is none. κ and ρ are numbers, or have one value per device.
 
+    Antennas stand in a line, half a wavelength apart. Each has its own r, and each device's line
+    of sight comes from an angle that is uniform over the half plane. Over subcarriers, r is the
+    Fourier transform of independent echoes with the powers in `delay_profile`.
+
     The predictor "mean" is the conditional mean of h². "paper" is the paper's formula, which
     treats the line of sight as if it faded along with the scattered part.
     """
@@ -39,30 +52,53 @@ class Rician:
     kappa: ArrayLike = 5.0
     rho: ArrayLike = 0.0
     predictor: str = "mean"
+    delay_profile: Sequence[float] | float = 1.0
 
     @property
     def _scattered(self) -> np.ndarray:
         return 1 / (np.asarray(self.kappa, float) + 1)
 
-    def draw(self, randomness: Randomness, blocks: np.ndarray) -> np.ndarray:
-        rounds, devices = blocks.shape
-        memory = np.asarray(self.rho, float) ** np.diff(blocks, axis=0)
-        r = np.empty((*randomness.shape, rounds, devices), complex)
-        for t in range(rounds):
+    @cached_property
+    def memory(self) -> float:
+        """The lag at which ρ^lag has vanished, or never will."""
+        rho = np.asarray(self.rho, float)
+        slowest = float(np.where(rho < 1, rho, 0).max())
+        return math.log(1e-17) / math.log(slowest) if slowest else 0.0
+
+    def draw(
+        self, randomness: Randomness, blocks: np.ndarray, antennas: int = 1, subcarriers: int = 1
+    ) -> np.ndarray:
+        powers = np.atleast_1d(self.delay_profile if subcarriers > 1 else 1.0)
+        echoes = self._echoes(randomness, blocks, antennas * len(powers))
+        if antennas == subcarriers == 1:
+            return np.sqrt(1 - self._scattered) + np.sqrt(self._scattered) * echoes[..., 0]
+        delays = np.outer(np.arange(len(powers)), np.arange(subcarriers)) / subcarriers
+        transform = np.sqrt(powers / powers.sum())[:, None] * np.exp(-2j * np.pi * delays)
+        r = echoes.reshape(*echoes.shape[:-1], antennas, -1) @ transform
+        angles = np.pi * (randomness.uniform(Stream.ANGLES, size=blocks.shape[1]) - 0.5)
+        steering = np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(antennas))
+        scattered = self._scattered[..., None, None]
+        return np.sqrt(1 - scattered) * steering[..., None, :, :, None] + np.sqrt(scattered) * r
+
+    def _echoes(self, randomness: Randomness, blocks: np.ndarray, count: int) -> np.ndarray:
+        """Draw `count` AR(1) processes for each device, of shape (..., rows, devices, count)."""
+        rows, devices = blocks.shape
+        memory = (np.asarray(self.rho, float) ** np.diff(blocks, axis=0))[..., None]
+        r = np.empty((*randomness.shape, rows, devices, count), complex)
+        for t in range(rows):
             if t and (memory[t - 1] == 1).all():
-                r[..., t, :] = r[..., t - 1, :]
+                r[..., t, :, :] = r[..., t - 1, :, :]
                 continue
-            new = randomness.normal(Stream.FADING, t, size=2 * devices).view(complex) / np.sqrt(2)
+            new = randomness.normal(Stream.FADING, t, size=2 * devices * count).view(complex)
+            new = new.reshape(*randomness.shape, devices, count) / np.sqrt(2)
             if t:
-                new = memory[t - 1] * r[..., t - 1, :] + np.sqrt(1 - memory[t - 1] ** 2) * new
-            r[..., t, :] = new
-        return np.sqrt(1 - self._scattered) + np.sqrt(self._scattered) * r
+                new = memory[t - 1] * r[..., t - 1, :, :] + np.sqrt(1 - memory[t - 1] ** 2) * new
+            r[..., t, :, :] = new
+        return r
 
     def predict(self, current: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        rho = np.asarray(self.rho, float)
-        if ((rho == 0) | (rho == 1)).all():
-            lags = lags[:1]  # every lag has the same answer
-        memory, scattered, now = rho ** lags[:, None], self._scattered, current[..., None, :]
+        memory = np.asarray(self.rho, float) ** lags[:, None]
+        scattered, now = self._scattered, current[..., None, :]
         if self.predictor == "paper":
             known = (1 - scattered + scattered * memory**2) * np.abs(now) ** 2
         else:
@@ -73,13 +109,23 @@ class Rician:
 
 @dataclass(frozen=True)
 class Trace:
-    """Measured gains, of shape (blocks, devices). It predicts each device's mean power gain."""
+    """Measured coefficients: (blocks, devices), or (blocks, devices, antennas, subcarriers).
+
+    It predicts each device's mean power gain.
+    """
 
     gains: np.ndarray
+    memory = 0.0
 
-    def draw(self, randomness: Randomness, blocks: np.ndarray) -> np.ndarray:
-        gains = np.take_along_axis(self.gains, blocks, axis=0)
-        return np.broadcast_to(gains, (*randomness.shape, *blocks.shape))
+    def draw(
+        self, randomness: Randomness, blocks: np.ndarray, antennas: int = 1, subcarriers: int = 1
+    ) -> np.ndarray:
+        gains = self.gains[blocks, np.arange(blocks.shape[1])]
+        return np.broadcast_to(gains, (*randomness.shape, *gains.shape))
 
     def predict(self, current: np.ndarray, lags: np.ndarray) -> np.ndarray:
-        return np.mean(self.gains**2, axis=0, keepdims=True)
+        return self._powers
+
+    @cached_property
+    def _powers(self) -> np.ndarray:
+        return np.mean(np.abs(self.gains) ** 2, axis=(0, *range(2, self.gains.ndim)))[None]

@@ -1,4 +1,4 @@
-"""Power control for one round: who sends, how loudly, and the charge for it."""
+"""Power control: from the channel state, through the policy and the ledger, to a paid plan."""
 
 from dataclasses import dataclass, replace
 
@@ -6,244 +6,186 @@ import numpy as np
 
 from flower_ota.errors import InputError
 from flower_ota.power import selection
+from flower_ota.power.claims import Claims
 from flower_ota.power.policies import Outlook
-from flower_ota.privacy.ledger import Ledger, Terms
+from flower_ota.privacy.ledger import Ledger
+from flower_ota.privacy.renyi import Price
+from flower_ota.radio.channel import Channel, State
+from flower_ota.radio.entries import Entries
+from flower_ota.radio.orders import ratio
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round.parts import Radio
+from flower_ota.round.plan import Plan
+from flower_ota.round.steering import Beam, Steering
 from flower_ota.settings import Method
 
+_ROUND_UP = 1 + 1e-11
 
-def terms_of(method: Method) -> Terms:
-    """Return the promise that a run with these settings makes."""
-    return Terms(method.epsilon, method.delta, method.accountant, method.unit, method.private)
+
+def quota(method: Method, pool: np.ndarray | int) -> np.ndarray:
+    """Return how many of `pool` devices are sampled for a round."""
+    count = np.floor(pool * method.fraction_train + 1e-9)
+    return np.minimum(np.maximum(count, max(method.min_train_nodes, 1)), pool)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A round that has been paid for. All of it is public.
+class _Loudest:
+    """A round at full power: its beam, its alignments, and each device's cost."""
 
-    Attributes
-    ----------
-    index, serial
-        The round, from 0, and the number of its charge in the ledger.
-    weights
-        Each device's alignment over its group's: 0 if it is silent, else 1 unless budgets differ.
-    alignment, sigma, spend
-        c, σ and r of each group.
-    charged
-        What the ledger took from each device.
-    loads
-        The expected norm D·G of each device's signal.
-    full_spend, held
-        What each device would have spent at full power, and whether privacy held it below that.
-    """
-
-    index: int
-    serial: int
-    weights: np.ndarray
+    beam: Beam
     alignment: np.ndarray
-    sigma: np.ndarray
-    spend: np.ndarray
-    charged: np.ndarray
-    loads: np.ndarray
-    full_spend: np.ndarray
-    held: np.ndarray
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What follows from a plan. All of it is public.
-
-    Attributes
-    ----------
-    scale, power
-        Each device's x over its signal, and its planned ‖x‖². The true ‖x‖² depends on its data,
-        so that is never recorded.
-    samples, variance
-        Each group's weighted number of samples, and the noise variance in each entry of y/c.
-    noise_std
-        The standard deviation of the noise in each entry of the round's mean gradient.
-    """
-
-    plan: Plan
-    scale: np.ndarray
-    power: np.ndarray
-    samples: np.ndarray
-    variance: np.ndarray
-    noise_std: np.ndarray
-
-
-def ratio(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
-    """Divide, with 0 where the divisor is 0."""
-    return top / np.where(bottom > 0, bottom, np.inf)
+    cost: np.ndarray
 
 
 class PowerControl:
-    """Turns the channel state into a `Plan`, through the policy and the ledger.
+    """Plans rounds `first` and up, with one of the `log_weights` each, on a `share` of the budget.
 
-    Whatever the policy returns, a plan stays within the power limit and costs no device more than
-    the ledger granted.
+    Whatever the policy and the beamformer return, a plan stays within the power limit and costs no
+    device more than the ledger granted. Arrays have the shape (..., slices, devices or groups),
+    with one slice where they hold for all. A *cost* is in the ledger's units, and is the *spend*
+    r itself unless there are mini-batches.
     """
 
     def __init__(
         self,
         radio: Radio,
         ledger: Ledger,
+        channel: Channel,
         randomness: Randomness,
         *,
-        sizes: np.ndarray,
         dimension: int,
         log_weights: np.ndarray,
+        first: int = 0,
+        share: float = 1.0,
     ) -> None:
-        self.radio, self.ledger, self.randomness = radio, ledger, randomness
-        self.sizes, self.rounds = np.asarray(sizes, float), len(log_weights)
-        self.link = radio.link(dimension)
-        self.channel = radio.channel(randomness, self.rounds, len(self.sizes))
-        self._log_weights = log_weights
+        self.radio, self.ledger, self.channel, self.randomness = radio, ledger, channel, randomness
+        self.rounds, self._first, self._share = len(log_weights), first, share
+        self.entries = radio.entries(dimension)
+        self.link = radio.link(self.entries.width)
+        self.price = Price(ledger.order, radio.method.batch_fraction)
+        self.participation = float(quota(radio.method, len(ledger.devices)) / len(ledger.devices))
+        self._claims = Claims(log_weights)
         # Devices that share a block but not a budget arrive with amplitudes in proportion to √R,
         # so that each can use all of its own.
         budget = ledger.budget
         unequal = self.link.shared and ledger.terms.enforced
         self._weights = np.sqrt(budget / budget.max()) if unequal else np.ones_like(budget)
 
-    def plan(self, index: int, bounds: np.ndarray, available: np.ndarray | bool = True) -> Plan:
-        """Plan round `index` for gradient bounds G, and charge for it."""
-        method, link, ledger = self.radio.method, self.link, self.ledger
-        gains = self.channel.known[..., index, :]
-        loads = np.maximum(self.sizes, 1) * bounds
-        left = ledger.remaining / self._weights**2
-        allowance = left + (ledger.used / self._weights**2 if ledger.terms.enforced else 0)
-        chance = self.participation
-        members = self._sample(index, available & ~ledger.exhausted & (gains > 0))
-        if not link.noise_power:
-            return self._without_noise(index, members, loads)
-        even = allowance / max(self.rounds * chance, 1)
-        members = self._truncate(members, gains, loads, even)
-        weights = members * self._weights
+    def plan(
+        self,
+        state: State,
+        sizes: np.ndarray,
+        bounds: np.ndarray,
+        clip: np.ndarray | float,
+        available: np.ndarray | bool = True,
+    ) -> Plan:
+        """Plan a round for devices with `sizes` samples and mean gradients of norm `bounds`."""
+        link, sizes = replace(self.link, clip=clip), sizes * self.price.rate
+        loads = (np.maximum(sizes, 1) * bounds / np.sqrt(self.entries.slices))[..., None, :]
+        steering, rates = Steering(self.radio, link, state, loads, self._weights), None
+        if self.radio.digital:
+            steering, rates = steering.as_bit_pipe()
+        members = self._sample(steering.state, available)
+        if self.radio.ideal:
+            return self._without_noise(steering, members, sizes)
 
-        def reach(gains: np.ndarray, sigma: np.ndarray | float, later: bool = False) -> np.ndarray:
-            axis = np.s_[..., None, :] if later else np.s_[...]
-            each = link.reach(gains, loads[axis], sigma) / self._weights
-            return link.group_min(each, members[axis])
-
-        heads = link.group_sum(weights**2)
-        sigma = np.full_like(heads, method.sigma)
-        cap = link.spend(reach(gains, method.sigma), heads * sigma**2)
-
-        def future_caps() -> np.ndarray:
-            alignment = reach(self.channel.forecast(index), method.sigma, later=True)
-            caps = link.spend(alignment, (heads * sigma**2)[..., None, :]).swapaxes(-1, -2)
-            return np.broadcast_to(caps, (*cap.shape, self.rounds - index - 1))
-
-        remaining = link.group_min(left, members)
-        outlook = Outlook(
-            round=index + 1,
-            rounds=self.rounds,
-            cap=cap.copy(),
-            remaining=remaining.copy(),
-            allowance=link.group_min(allowance, members),
-            participation=chance,
-            log_weights=self._log_weights[index:].copy(),
-            future_caps=future_caps,
-        )
-        spend = np.minimum(np.minimum(self._ask(outlook), cap), remaining)
-        held = members & ((spend < cap) | (sigma > 0))
-        full_spend = weights**2 * cap
-        if method.power == "artificial-noise":
-            sigma = link.filling_noise(spend, gains, loads, weights)
-        loudest = reach(gains, sigma)
-        spend = np.where(self._is_harmful(spend, weights, loads, even), 0.0, spend)
-        charged = ledger.charge(weights**2 * spend)
-        spend = link.group_min(charged / self._weights**2, members)
-        alignment = np.minimum(link.alignment(spend, heads * sigma**2), loudest)
+        even = self.price.spend(self._allowance / max(self.rounds * self.participation, 1))
+        members = steering.truncate(members, even, sizes)
+        loudest = self._at_full_power(steering, members)
+        costs, held = self._ask_policy(steering, members, loudest)
+        limits, weights = self.price.spend(costs), members * self._weights
+        beam = steering.beam(members, limits) if steering.overhears and held.any() else loudest.beam
+        sigma = self._artificial_noise(steering, beam, weights, limits)
+        exposure = beam.exposure(link, weights, sigma)
+        reach = link.group_min(steering.reach(beam.gains, sigma), members)
+        alignment = exposure.alignment(limits, reach)
+        spends = exposure.by_slice(alignment)
+        useful = ~self._is_harmful(steering, weights, sizes, alignment, sigma, spends, even)
+        limits = np.minimum((spends * useful).max(axis=-2, keepdims=True) * _ROUND_UP, limits)
         return Plan(
-            index,
-            ledger.charges,
-            weights=weights * (alignment > 0),
-            alignment=alignment,
+            state.index,
+            link,
+            self._entries(state.index),
+            beam,
+            weights=weights * (alignment * useful > 0),
+            alignment=alignment * useful,
             sigma=sigma,
-            spend=spend,
-            charged=charged,
+            limits=limits,
             loads=loads,
-            full_spend=full_spend,
-            held=held,
+            sizes=sizes,
+            charged=np.minimum(self.price.cost(limits), costs)[..., 0, :],
+            full_spend=loudest.cost[..., 0, :],
+            held=held[..., 0, :],
+            rates=rates,
         )
 
-    def without_absent(self, plan: Plan, present: np.ndarray) -> Plan:
-        """Adapt a plan to the devices that showed up.
-
-        The artificial noise of an absent device protects nobody, so the others turn down until the
-        round costs no more than they were charged.
-        """
-        weights = plan.weights * present
-        heads = self.link.group_sum(weights**2)
-        alignment = plan.alignment * (heads > 0)
-        if plan.sigma.any():
-            alignment = np.minimum(
-                alignment, self.link.alignment(plan.spend, heads * plan.sigma**2)
-            )
-        return replace(plan, weights=weights, alignment=alignment)
-
-    def outcome(self, plan: Plan) -> Outcome:
-        """Work out the powers and the noise of a plan."""
-        link = self.link
-        scale = ratio(plan.alignment * plan.weights, self.channel.known[..., plan.index, :])
-        power = np.minimum(scale**2 * link.energy(plan.loads, plan.sigma), link.power)
-        samples = link.group_sum(plan.weights * self.sizes)
-        artificial = link.group_sum(plan.weights**2) * plan.sigma**2
-        variance = ratio(link.noise_power, plan.alignment**2) + artificial
-        noise_std = ratio(np.sqrt(variance.sum(axis=-1)), samples.sum(axis=-1))
-        return Outcome(plan, scale, power, samples, variance, noise_std)
-
-    def _without_noise(self, index: int, members: np.ndarray, loads: np.ndarray) -> Plan:
-        """Plan for the ideal channel, which needs no power control and gives everything away."""
-        alignment = 1.0 * (self.link.group_sum(members) > 0)
-        charged = self.ledger.charge(np.where(members, np.inf, 0.0))
-        return Plan(
-            index,
-            self.ledger.charges,
-            weights=1.0 * members,
-            alignment=alignment,
-            sigma=np.zeros_like(alignment),
-            spend=np.where(alignment > 0, np.inf, 0.0),
-            charged=charged,
-            loads=loads,
-            full_spend=charged,
-            held=np.zeros_like(members),
-        )
+    def charge(self, plan: Plan) -> Plan:
+        """Have the ledger record a plan's cost, and cut the plan down to what was granted."""
+        granted = self.ledger.charge(plan.charged)
+        if (granted < plan.charged).any():
+            plan = plan.within(self.price.spend(granted)[..., None, :])
+        return replace(plan, charged=granted, serial=self.ledger.charges)
 
     @property
-    def participation(self) -> float:
-        """The chance that a device is sampled."""
-        return float(self._quota(len(self.sizes)) / len(self.sizes))
+    def _allowance(self) -> np.ndarray:
+        """What each device had for these rounds when the run began."""
+        ledger = self.ledger
+        whole = ledger.remaining + (ledger.used if ledger.terms.enforced else 0)
+        return self._share * whole[..., None, :]
 
-    def _quota(self, pool: np.ndarray | int) -> np.ndarray:
-        method = self.radio.method
-        count = np.floor(pool * method.fraction_train + 1e-9)
-        return np.minimum(np.maximum(count, max(method.min_train_nodes, 1)), pool)
+    def _entries(self, index: int) -> Entries:
+        entries = self.entries
+        whole = entries.kept == entries.dimension and entries.slices == 1 and not self.radio.digital
+        return entries if whole else entries.shuffled(self.randomness, index - self._first)
 
-    def _sample(self, index: int, eligible: np.ndarray) -> np.ndarray:
-        if self.radio.method.fraction_train == 1:
-            return eligible
-        keys = self.randomness.uniform(Stream.SAMPLING, index, size=len(self.sizes))
-        return selection.sample(eligible, self._quota(eligible.sum(axis=-1, keepdims=True)), keys)
+    def _sample(self, state: State, available: np.ndarray | bool) -> np.ndarray:
+        method, ledger, audible = self.radio.method, self.ledger, state.gains > 0
+        eligible = available & ~ledger.exhausted & audible.any(axis=-2)
+        if method.fraction_train < 1:
+            keys = self.randomness.uniform(Stream.SAMPLING, state.index, size=len(ledger.devices))
+            used = ledger.spent / self._weights**2 if method.sampling == "least-spent" else 0.0
+            count = quota(method, eligible.sum(axis=-1, keepdims=True))
+            eligible = selection.sample(eligible, count, keys, used)
+        return eligible[..., None, :] & audible
 
-    def _truncate(
-        self, members: np.ndarray, gains: np.ndarray, loads: np.ndarray, even: np.ndarray
-    ) -> np.ndarray:
-        threshold, link = self.radio.method.truncation, self.link
-        if threshold == "off":
-            return members
-        if threshold != "auto":
-            return members & (gains >= threshold)
-        alignment = np.minimum(link.reach(gains, loads), link.alignment(even)) / self._weights
-        with np.errstate(divide="ignore", over="ignore"):
-            noise = link.dimension * link.noise_power / alignment**2
-        # Unknown, so take the worst: local gradients that point every which way.
-        spread = np.mean((loads / np.maximum(self.sizes, 1)) ** 2, -1, keepdims=True)
-        return selection.truncate(members, noise, self.sizes * self._weights, spread, link.shared)
+    def _at_full_power(self, steering: Steering, members: np.ndarray) -> _Loudest:
+        link, sigma, beam = steering.link, self.radio.method.sigma, steering.beam(members)
+        alignment = link.group_min(steering.reach(beam.gains, sigma), members)
+        spend = beam.exposure(link, members * self._weights, sigma).spend(alignment)
+        return _Loudest(beam, alignment, self.price.cost(spend))
 
-    def _ask(self, outlook: Outlook) -> np.ndarray:
+    def _ask_policy(
+        self, steering: Steering, members: np.ndarray, loudest: _Loudest
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the most that each device may be charged, and whether that holds it down.
+
+        The policy speaks for a group's poorest device. The others may be charged the same share
+        of what they have left.
+        """
+        link, squares, sending = steering.link, self._weights**2, members.any(-2, keepdims=True)
+        left = self.ledger.remaining[..., None, :]
+        cap, poorest = (
+            link.group_max(loudest.cost / squares),
+            link.group_min(left / squares, sending),
+        )
+        outlook = Outlook(
+            round=steering.state.index - self._first + 1,
+            rounds=self.rounds,
+            cap=cap[..., 0, :].copy(),
+            remaining=poorest[..., 0, :].copy(),
+            allowance=link.group_min(self._allowance / squares, sending)[..., 0, :],
+            participation=self.participation,
+            forecast=lambda: self._future_caps(steering, sending, loudest),
+            claims=self._claims,
+        )
+        asked = np.minimum(np.minimum(self._answer(outlook)[..., None, :], cap), poorest)
+        shares = (
+            ratio(left, poorest) if steering.overhears and self.ledger.terms.enforced else squares
+        )
+        held = sending & ((asked < cap) | (self.radio.method.sigma > 0))
+        return np.minimum(asked * shares, left), held
+
+    def _answer(self, outlook: Outlook) -> np.ndarray:
         shape, answer = outlook.cap.shape, self.radio.policy(outlook)
         try:
             spend = np.broadcast_to(np.asarray(answer, float), shape)
@@ -256,21 +198,85 @@ class PowerControl:
             )
         return np.where(spend > 0, spend, 0.0)
 
-    def _is_harmful(
-        self, spend: np.ndarray, weights: np.ndarray, loads: np.ndarray, even: np.ndarray
+    def _future_caps(self, steering: Steering, sending: np.ndarray, now: _Loudest) -> np.ndarray:
+        """Predict the costs at full power, of shape (..., groups, n).
+
+        They are those of one antenna and one slice at the predicted RMS gains, times what the
+        beam and the slices make of the present ones.
+        """
+        link, sigma, index = steering.link, self.radio.method.sigma, steering.state.index
+        artificial = link.group_sum(sending * self._weights**2) * sigma**2
+
+        def flat(gains: np.ndarray) -> np.ndarray:
+            return link.spend(link.group_min(steering.reach(gains, sigma), sending), artificial)
+
+        if self.radio.digital:
+            caps = link.group_max(now.cost)
+        elif self.radio.method.coefficients == 1:
+            caps = self.price.cost(flat(self.channel.forecast(index)))
+        else:
+            present = link.group_max(self.price.spend(now.cost) / self._weights**2)
+            factor = ratio(present, flat(self.channel.known[..., index, None, :]))
+            caps = self.price.cost(factor * flat(self.channel.forecast(index)))
+        return np.broadcast_to(caps, (*sending.shape[:-2], *caps.shape[-2:])).swapaxes(-1, -2)
+
+    def _artificial_noise(
+        self, steering: Steering, beam: Beam, weights: np.ndarray, limits: np.ndarray
     ) -> np.ndarray:
-        """Find the blocks that are better left silent, and unpaid.
+        link, method = steering.link, self.radio.method
+        if method.power != "artificial-noise" or self.radio.digital:
+            return np.full_like(link.group_sum(weights), method.sigma)
+        spend = link.group_min(limits / self._weights**2, weights > 0)
+        return link.filling_noise(spend, beam.gains, steering.loads, weights)
+
+    def _is_harmful(
+        self,
+        steering: Steering,
+        weights: np.ndarray,
+        sizes: np.ndarray,
+        alignment: np.ndarray,
+        sigma: np.ndarray,
+        spends: np.ndarray,
+        even: np.ndarray,
+    ) -> np.ndarray:
+        """Find the slices that are better left silent, and unpaid.
 
         Their noise would exceed the largest possible gradient, and they get under 1% of what an
         ordinary round of this run gets. In a run that is noisy throughout, rounds still go ahead,
         since averaging over them is the only way to learn.
         """
-        link, members = self.link, weights > 0
-        samples = (weights * self.sizes).sum(axis=-1, keepdims=True)
-        swamped = spend * samples**2 < 2 * link.dimension
-        typical = link.reach(self.channel.typical, loads, self.radio.method.sigma)
-        cover = link.group_sum(weights**2) * self.radio.method.sigma**2
+        link, members, heads = steering.link, weights > 0, steering.link.group_sum(weights**2)
+        samples = (weights * sizes).sum(axis=-1, keepdims=True)
+        useful = link.spend(alignment, heads * sigma**2)
+        swamped = useful * samples**2 < link.sensitivity**2 / 2 * self.entries.size
+        typical = steering.reach(self.channel.typical[..., None, :], self.radio.method.sigma)
+        reach = link.group_min(typical * self._weights, members)
         ordinary = np.minimum(
-            link.group_min(even, members), link.spend(link.group_min(typical, members), cover)
+            link.group_min(even / self._weights**2, members),
+            link.spend(reach, heads * self.radio.method.sigma**2),
         )
-        return (swamped & (spend < 0.01 * ordinary)) | (spend < 1e-100)
+        return (swamped & (link.group_max(spends / self._weights**2) < 0.01 * ordinary)) | (
+            useful < 1e-100
+        )
+
+    def _without_noise(self, steering: Steering, members: np.ndarray, sizes: np.ndarray) -> Plan:
+        """Plan for the ideal channel, which needs no power control and gives everything away."""
+        alignment, spends = (
+            1.0 * (steering.link.group_sum(members) > 0),
+            np.where(members, np.inf, 0),
+        )
+        return Plan(
+            steering.state.index,
+            steering.link,
+            self._entries(steering.state.index),
+            steering.beam(members),
+            weights=1.0 * members,
+            alignment=alignment,
+            sigma=np.zeros_like(alignment),
+            limits=spends,
+            loads=steering.loads,
+            sizes=sizes,
+            charged=spends[..., 0, :],
+            full_spend=spends[..., 0, :],
+            held=np.zeros_like(members[..., 0, :]),
+        )

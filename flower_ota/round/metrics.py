@@ -4,32 +4,35 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.round.control import Outcome
-from flower_ota.round.edge import EdgeServer
+from flower_ota.privacy.accountants import epsilon_of
+from flower_ota.round.plan import Outcome
+from flower_ota.round.rounds import Rounds
 
 _LISTED_DEVICES = 100
 
 
-def round_metrics(edge: EdgeServer, outcome: Outcome) -> dict[str, Any]:
+def round_metrics(rounds: Rounds, outcome: Outcome) -> dict[str, Any]:
     """Describe a round in the plain numbers and lists that Flower's records take."""
-    plan, ledger = outcome.plan, edge.ledger
-    gains = edge.control.channel.true[plan.index]
-    used = outcome.power / edge.link.power
+    plan, ledger, power, used = outcome.plan, rounds.ledger, outcome.power, outcome.power_fraction
+    gains = rounds.channel.true[plan.index]
     heard = plan.alignment[plan.alignment > 0]
     metrics: dict[str, Any] = {
         "alignment": float(heard.mean()) if heard.size else 0.0,
-        "power": float(outcome.power.max()),
+        "power": float(power.max()),
         "power_fraction": float(used.max()),
-        "energy": float(outcome.power.sum()),
-        "noise_std": float(outcome.noise_std),
+        "energy": float(power.sum()),
+        "channel_uses": int(outcome.channel_uses),
+        "noise_std": float(outcome.orders.noise_std),
         "spend": float(plan.charged.max()),
         "spent": float(ledger.spent.max()),
         "epsilon_spent": ledger.epsilon_spent,
         "gain_min": float(gains.min()),
         "gain_mean": float(gains.mean()),
         "gain_max": float(gains.max()),
-        "devices_heard": int(np.count_nonzero(plan.weights)),
+        "devices_heard": int(np.count_nonzero(plan.senders)),
     }
+    if outcome.orders.threshold is not None:
+        metrics["clip"] = float(np.max(plan.link.clip))
     if len(gains) <= _LISTED_DEVICES:
         metrics |= {
             "gains": gains.tolist(),
@@ -39,51 +42,74 @@ def round_metrics(edge: EdgeServer, outcome: Outcome) -> dict[str, Any]:
     return metrics
 
 
-def run_totals(edge: EdgeServer) -> dict[str, Any]:
-    """Sum up the privacy and the energy of a run."""
-    ledger, totals = edge.ledger, edge.totals
+def run_totals(rounds: Rounds) -> dict[str, Any]:
+    """Sum up the privacy, the energy and the channel uses of a run."""
+    ledger, totals, ideal = rounds.ledger, rounds.books.totals, rounds.radio.ideal
     exposed = ledger.most_exposed
-    ideal = edge.radio.method.power == "ideal"
+    columns = {
+        "device": ledger.devices,
+        "epsilon": ledger.epsilon.tolist(),
+        "epsilon_spent": [ledger.epsilon_of(k) for k in range(len(ledger.devices))],
+        "budget": ledger.budget.tolist(),
+        "spent": ledger.spent.tolist(),
+        "realised_spent": totals["realised"].tolist(),
+        "energy": [None] * len(ledger.devices) if ideal else totals["energy"].tolist(),
+    }
     return {
         "budget": float(ledger.budget[exposed]),
         "spent": float(ledger.spent[exposed]),
         "epsilon_spent": ledger.epsilon_spent,
+        **epsilon_by_neighbours(rounds),
         "realised_spent": float(totals["realised"].max()),
-        "privacy_was_free": bool(edge.privacy_was_free),
+        "privacy_was_free": bool(rounds.books.privacy_was_free),
         "energy": None if ideal else float(totals["energy"].sum()),
+        "channel_uses": int(totals["channel_uses"].sum()),
         "devices": [
-            {
-                "device": name,
-                "epsilon": float(ledger.epsilon[k]),
-                "epsilon_spent": ledger.epsilon_of(k),
-                "budget": float(ledger.budget[k]),
-                "spent": float(ledger.spent[k]),
-                "realised_spent": float(totals["realised"][k]),
-                "energy": None if ideal else float(totals["energy"][k]),
-            }
-            for k, name in enumerate(ledger.devices)
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ],
     }
 
 
-def swamping(edge: EdgeServer, members: np.ndarray) -> tuple[float, bool]:
+def epsilon_by_neighbours(rounds: Rounds) -> dict[str, float | None]:
+    """Return the promised ε under both definitions, or None where there is no promise.
+
+    Replacing moves a signal twice as far as adding or removing, so the same noise spends four
+    times as much. Mini-batches are priced for adding and removing only.
+    """
+    ledger, method, terms = rounds.ledger, rounds.radio.method, rounds.ledger.terms
+    found: dict[str, float | None] = {"replace": None, "add-remove": None}
+    if terms.enforced:
+        other, factor = ("add-remove", 0.25) if terms.neighbours == "replace" else ("replace", 4.0)
+        found[terms.neighbours] = float(ledger.epsilon.max())
+        shifted = (
+            method.unit == "device" and method.regularizer_at == "device" and method.regularization
+        )
+        if terms.accountant != "renyi" and not shifted:
+            found[other] = epsilon_of(factor * ledger.budget.max(), terms.delta, terms.accountant)
+    return {f"epsilon_{name.replace('-', '_')}": value for name, value in found.items()}
+
+
+def swamping(rounds: Rounds, members: np.ndarray) -> tuple[float, bool]:
     """Compare the planned noise, averaged over the run, with the largest possible mean signal.
 
     Returns the ratio of their norms, and whether the budget, not the power limit, causes it.
+    Several antennas are taken to lose nothing in the combiner.
     """
-    control, link, method = edge.control, edge.link, edge.radio.method
+    control, link, method = rounds.control, rounds.control.link, rounds.radio.method
     if not link.noise_power:
         return 0.0, False
-    sizes, chance = control.sizes[members], control.participation
-    allowed = link.alignment(edge.ledger.remaining / max(control.rounds * chance, 1))[members]
-    gains = np.sqrt(np.mean(control.channel.known**2, axis=0))
-    reach = link.reach(gains, np.maximum(control.sizes, 1) * link.clip)[members]
+    sizes, chance = rounds.sizes * method.batch_fraction, control.participation
+    even = control.price.spend(rounds.ledger.remaining / max(control.rounds * chance, 1))
+    allowed = link.alignment(even)[members]
+    gains = np.sqrt(method.antennas * np.mean(rounds.channel.known**2, axis=0))
+    loads = np.maximum(sizes, 1) * link.clip / np.sqrt(control.entries.slices)
+    reach = np.where(rounds.radio.digital, np.inf, link.reach(gains, loads)[members])
     usable = np.minimum(allowed, reach)
     if not usable.any():
         return 0.0, False
     variance = link.noise_power / link.group_min(usable[usable > 0]) ** 2
-    variance = max(
-        variance.sum() * (1 if link.shared else chance), method.sigma**2 * len(sizes) * chance
-    )
-    ratio = np.sqrt(link.dimension * variance / control.rounds) / (chance * sizes.sum() * link.clip)
+    artificial = method.sigma**2 * np.count_nonzero(members) * chance
+    variance = max(variance.sum() * (1 if link.shared else chance), artificial)
+    noise = np.sqrt(control.entries.dimension * variance / control.rounds / method.keep_fraction)
+    ratio = noise / (chance * sizes[members].sum() * link.clip)
     return float(ratio), bool(allowed.min() < reach.min())

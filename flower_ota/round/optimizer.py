@@ -16,37 +16,46 @@ class Optimizer:
     `state` holds all that it remembers.
     """
 
-    def __init__(self, method: Method) -> None:
-        self._method = method
+    def __init__(self, method: Method, rounds: int) -> None:
+        self._method, self._rounds = method, rounds
         self._adam = method.optimizer == "adam"
         plain = method.unit == "device" or method.learning_rate is not None
-        rate = 0.02 if self._adam else 1.0 if plain else 0.5 / method.clip
+        rate = 0.02 if self._adam else 1.0 if plain else 0.5 / method.first_clip
         momentum = 0.0 if plain and not self._adam else 0.9
         self.learning_rate = method.learning_rate or rate
         self.momentum = momentum if method.momentum is None else method.momentum
         self.noise_aware = not plain if method.noise_aware is None else method.noise_aware
         self.state: dict[str, np.ndarray] = {}
 
-    def log_weights(self, rounds: int) -> np.ndarray:
+    def log_weights(self) -> np.ndarray:
         """Return each round's claim on the budget, given how this optimiser forgets noise."""
         if self._method.mu_over_l is not None:
-            return descent_weights(rounds, self._method.mu_over_l)
-        return momentum_weights(rounds, self.momentum)
+            return descent_weights(self._rounds, self._method.mu_over_l)
+        if self._method.schedule == "decay":  # the shorter steps already discount late noise
+            return np.zeros(self._rounds)
+        return momentum_weights(self._rounds, self.momentum)
 
     def step(
-        self, weights: np.ndarray, gradient: np.ndarray, noise: np.ndarray, active: np.ndarray
+        self,
+        index: int,
+        weights: np.ndarray,
+        gradient: np.ndarray,
+        noise: np.ndarray,
+        active: np.ndarray,
     ) -> np.ndarray:
-        """Return the next weights, overwriting `gradient`.
+        """Return the weights after step `index`, from 0, overwriting `gradient`.
 
-        `noise` is the expected norm of the gradient's noise. It and `active` have shape (..., 1).
-        Trials that are not `active` received nothing, and stay as they are.
+        `noise` is the expected norm of the gradient's noise, in clips. It and `active` have shape
+        (..., 1). Trials that are not `active` received nothing, and stay as they are.
         """
         method, old = self._method, self.state
         if method.regularization and method.regularizer_at == "server":
             gradient += 2 * method.regularization * weights
         rate: np.ndarray | float = self.learning_rate
+        if method.schedule == "decay":
+            rate *= min(2 * (1 - index / self._rounds), 1.0)
         if self.noise_aware:
-            trust = 1 / np.hypot(1, noise / (_TOLERATED_NOISE * method.clip))
+            trust = 1 / np.hypot(1, noise / _TOLERATED_NOISE)
             gradient *= trust
             if self._adam:  # which would otherwise scale the gradient back up
                 rate = rate * trust
@@ -58,7 +67,7 @@ class Optimizer:
             new["squares"] = _ADAM_DECAY * old.get("squares", 0.0) + gradient**2
             mean = new["velocity"] * (1 - self.momentum) / (1 - self.momentum**steps)
             square = new["squares"] * (1 - _ADAM_DECAY) / (1 - _ADAM_DECAY**steps)
-            gradient = mean / (np.sqrt(square) + 1e-8 * method.clip)
+            gradient = mean / (np.sqrt(square) + 1e-8 * method.first_clip)
         elif self.momentum:
             gradient += self.momentum * new["velocity"]
         gradient *= -rate

@@ -1,5 +1,6 @@
 """The radio that a set of settings describes, with any parts of the user's own."""
 
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,17 +8,33 @@ import numpy as np
 
 from flower_ota import plugins
 from flower_ota.errors import InputError
+from flower_ota.power.beam import Beamformer, max_min
 from flower_ota.power.link import Link
 from flower_ota.power.policies import POLICIES, PowerPolicy
-from flower_ota.radio.air import Uplink, analog_uplink
+from flower_ota.privacy.ledger import Terms
 from flower_ota.radio.channel import Channel, PathLoss
+from flower_ota.radio.entries import Entries
 from flower_ota.radio.fading import Fading, Rician, Trace
+from flower_ota.radio.orders import Uplink
 from flower_ota.radio.traces import read_trace
 from flower_ota.randomness import Randomness
 from flower_ota.settings import Method
+from flower_ota.settings.declaration import MAX_GAINS
 
 _LEAST_PILOT = 0.1
 """β. The pilot is as loud as an average entry, and takes at least 1% of the power and budget."""
+_VOTE = 0.3
+"""β of the vote by which `clip = auto` steers. It takes 8% of the power and budget."""
+_MAX_RECEIVED = 500_000_000
+"""The most numbers that the antennas receive in one round."""
+
+
+def terms_of(method: Method) -> Terms:
+    """Return the promise that a run with these settings makes."""
+    accountant = "renyi" if method.batch_fraction < 1 else method.accountant
+    return Terms(
+        method.epsilon, method.delta, accountant, method.unit, method.private, method.neighbours
+    )
 
 
 @dataclass(frozen=True)
@@ -27,30 +44,39 @@ class Radio:
     method: Method
     policy: PowerPolicy
     fading: Fading
-    uplink: Uplink
+    uplink: Uplink | None
+    beamformer: Beamformer
 
     @classmethod
     def of(cls, method: Method, **own: Any) -> "Radio":
-        """Load the parts that `method` names, except those given as `power`, `fading`, `uplink`."""
+        """Load the parts that `method` names, except those given under their setting's name."""
 
         def part(setting: str, built_in: Any, *methods: str) -> Any:
             name = getattr(method, setting) or ""
-            found = own.get(setting) or (plugins.load(name, setting) if ":" in name else built_in)
+            if setting not in own and ":" not in name:
+                return built_in
+            found = own[setting] if setting in own else plugins.load(name, setting)
             if isinstance(found, type):
                 found = found()
             if not all(callable(getattr(found, needed, None)) for needed in methods):
                 raise InputError(f"{setting}: {name} needs {' and '.join(methods)} methods.")
             return found
 
-        kappa = {"rayleigh": 0.0, "none": np.inf}.get(method.fading, method.kappa)
-        fading: Fading = Rician(kappa, method.rho, method.predictor)
-        if method.trace is not None:
-            fading = Trace(read_trace(method.trace))
+        fading = part("fading", _built_in_fading(method), "draw", "predict")
+        if method.antennas * method.subcarriers > 1:
+            try:
+                inspect.signature(fading.draw).bind(None, None, antennas=1, subcarriers=1)
+            except TypeError:
+                raise InputError(
+                    f"fading: {method.fading} is written for one antenna and one subcarrier. Give "
+                    "its draw() the keywords antennas and subcarriers, or leave both settings at 1."
+                ) from None
         return cls(
             method,
             part("power", POLICIES.get(method.power), "__call__"),
-            part("fading", fading, "draw", "predict"),
-            part("uplink", analog_uplink, "__call__"),
+            fading,
+            part("uplink", None, "__call__"),
+            part("beamformer", max_min, "__call__"),
         )
 
     @property
@@ -60,36 +86,74 @@ class Radio:
             return self.fading.gains.shape[1]
         return next(iter(self.method.per_device.values()), None)
 
+    @property
+    def ideal(self) -> bool:
+        """Whether there is no fading, no noise and no power limit."""
+        return self.method.power == "ideal"
+
+    @property
+    def digital(self) -> bool:
+        """Whether the devices add all the noise, and send bits."""
+        return self.method.access == "digital" and not self.ideal
+
     def check(self, rounds: int, devices: int) -> None:
-        """Refuse a run that the trace does not cover."""
+        """Refuse a run that would not fit in memory, or that the trace does not cover."""
+        method = self.method
+        if max(rounds * devices, method.antennas) * method.coefficients > MAX_GAINS:
+            raise InputError(
+                f"the channel of {rounds:,} rounds × {devices:,} devices × {method.antennas} "
+                f"antennas × {method.subcarriers} subcarriers × {method.model_blocks} model-blocks "
+                f"would not fit in memory, which holds {MAX_GAINS:,} numbers. Lower one of them."
+            )
         if isinstance(self.fading, Trace):
-            rows, columns = self.fading.gains.shape
-            blocks = rounds * (1 if self.method.access == "noma" else devices)
-            if rows < blocks or {devices, *self.method.per_device.values()} != {columns}:
+            rows, columns = self.fading.gains.shape[:2]
+            blocks = rounds * method.model_blocks * (1 if method.access == "noma" else devices)
+            if rows < blocks or {devices, *method.per_device.values()} != {columns}:
                 raise InputError(
-                    f"{self.method.trace} has {rows} rows and {columns} columns, but the run needs "
+                    f"{method.trace} has {rows} rows and {columns} columns, but the run needs "
                     f"a row for each of {blocks} blocks and a column for each of {devices} "
                     "devices. Change blocks and devices, or the trace."
                 )
 
-    def link(self, dimension: int) -> Link:
-        """Return the link budget for `dimension` parameters. N0 is the unit of power."""
-        method, pilot = self.method, max(_LEAST_PILOT, dimension**-0.5)
+    def entries(self, dimension: int) -> Entries:
+        """Return how a vector of `dimension` entries is cut up."""
+        method = self.method
+        slices = 1 if self.ideal else method.subcarriers * method.model_blocks
+        entries = Entries.of(dimension, method.keep_fraction, slices)
+        if method.antennas > 1 and entries.size * method.antennas > _MAX_RECEIVED:
+            raise InputError(
+                f"{entries.kept:,} entries at each of {method.antennas} antennas would not fit in "
+                "memory. Lower antennas or keep-fraction, or train fewer parameters."
+            )
+        return entries
+
+    def link(self, width: int) -> Link:
+        """Return the link budget of a slice of `width` entries. N0 is the unit of power."""
+        method, pilot = self.method, 0.0
+        if method.clip == "auto":
+            pilot = _VOTE
+        elif method.gradient_bound == "pilot" and not (self.ideal or self.digital):
+            pilot = max(_LEAST_PILOT, width**-0.5)
         return Link(
-            clip=method.clip,
-            power=10 ** (np.asarray(method.snr_db) / 10) * dimension,
-            noise_power=0.0 if method.power == "ideal" else 1.0,
+            clip=method.first_clip,
+            power=10 ** (np.asarray(method.snr_db) / 10) * width,
+            noise_power=0.0 if self.ideal else 1.0,
             shared=method.access == "noma",
-            dimension=dimension,
-            pilot=pilot if method.gradient_bound == "pilot" and method.power != "ideal" else 0.0,
-            csi_error=method.csi_error,
+            dimension=width,
+            pilot=pilot,
+            csi_error=0.0 if self.digital else method.csi_error,
+            sensitivity=2.0 if method.neighbours == "replace" else 1.0,
         )
 
     def channel(self, randomness: Randomness, rounds: int, devices: int) -> Channel:
         """Draw the channel of a run."""
         method = self.method
         self.check(rounds, devices)
-        fading, error = self.fading, method.csi_error
+        if self.ideal:
+            steady = Rician(np.inf, 1.0)
+            return Channel(
+                steady, PathLoss(), randomness, rounds=rounds, devices=devices, shared=True
+            )
         path_loss = PathLoss(
             method.distances,
             method.cell_radius,
@@ -97,15 +161,23 @@ class Radio:
             method.path_loss_exponent,
             method.shadowing_db,
         )
-        if method.power == "ideal":
-            fading, path_loss, error = Rician(np.inf, 1.0), PathLoss(), 0.0
         return Channel(
-            fading,
+            self.fading,
             path_loss,
             randomness,
             rounds=rounds,
             devices=devices,
             shared=method.access == "noma",
-            csi_error=error,
+            csi_error=method.csi_error,
             oracle=method.predictor == "oracle",
+            antennas=method.antennas,
+            subcarriers=method.subcarriers,
+            span=method.model_blocks,
         )
+
+
+def _built_in_fading(method: Method) -> Fading:
+    if method.trace is not None:
+        return Trace(read_trace(method.trace, method.antennas, method.subcarriers))
+    kappa = {"rayleigh": 0.0, "none": np.inf}.get(method.fading, method.kappa)
+    return Rician(kappa, method.rho, method.predictor, method.delay_profile)

@@ -6,11 +6,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from flower_ota.settings.conflicts import conflicts
+
 MAX_DEVICES = 100_000
 MAX_BLOCKS = 1_000_000
 MAX_TRIALS = 1_000_000
 MAX_GAINS = 20_000_000
-"""The most rounds × devices in a run, whose channel is held in memory."""
+"""The most coefficients in the channel of a run, which is held in memory."""
 
 Positive = Annotated[float, Field(ge=1e-12, le=1e12)]
 Epsilon = Annotated[float, Field(gt=0)]
@@ -47,15 +49,29 @@ class Method(BaseModel):
         "δ of the guarantee. Keep it well below one over the number of samples.", gt=0, lt=1)
     unit: Literal["sample", "device"] = setting("sample", "Privacy",
         "What the guarantee protects: one sample, or all of a device's data.")
-    clip: Positive = setting(1.0, "Privacy",
-        "γ: the largest norm of one sample's gradient, or of one device's update.")
-    accountant: Literal["exact", "paper"] = setting("exact", "Privacy",
-        "exact is Gaussian differential privacy; paper is the paper's looser bound.")
+    neighbours: Literal["replace", "add-remove"] = setting("replace", "Privacy",
+        "The change that is hidden: replacing the unit by any other, or adding or removing it, "
+        "as in Opacus and most published results. replace is the stricter one.")
+    clip: Positive | Literal["auto"] = setting(1.0, "Privacy",
+        "γ: the largest norm of one sample's gradient, or of one device's update. For unit "
+        "device, auto follows the updates' norms, at a small cost in budget.")
+    initial_clip: Positive = setting(1.0, "Privacy",
+        "Where clip = auto starts.")
+    batch_fraction: Annotated[float, Field(ge=1e-6, le=1)] = setting(1.0, "Privacy",
+        "The chance that a sample takes part in a round. Below 1 it amplifies privacy, and needs "
+        "add-remove neighbours.")
+    centring: Annotated[float, Field(ge=0, lt=1)] = setting(0.0, "Privacy",
+        "The share of the budget with which the first round measures the mean of the inputs. The "
+        "model then takes it off every input.")
+    accountant: Literal["exact", "paper", "renyi"] = setting("exact", "Privacy",
+        "exact is Gaussian differential privacy; paper is the paper's looser bound. Mini-batches "
+        "always use renyi, and so must a run that shares their ledger.")
     budget_share: Share = setting(1.0, "Privacy",
         "The fraction of the budget that this run may use, to leave some for other runs.")
 
-    access: Literal["noma", "oma"] = setting("noma", "Radio",
-        "noma: all devices share a block. oma: each device has its own.")
+    access: Literal["noma", "oma", "digital"] = setting("noma", "Radio",
+        "noma: all devices share a block. oma: each device has its own. digital: each has its own, "
+        "adds all the noise itself, and sends error-free bits.")
     snr_db: Decibel | tuple[Decibel, ...] = setting(30.0, "Radio",
         "The power limit, as P/(d·N0) in dB at gain 1, or a list with one for each device.")
     fading: Literal["rician", "rayleigh", "none"] | Reference = setting("rician", "Radio",
@@ -82,6 +98,20 @@ class Method(BaseModel):
         ge=0, lt=1)
     uplink: Reference | None = setting(None, "Radio",
         "Your own uplink function.")
+    antennas: int = setting(1, "Radio",
+        "N, the number of receive antennas.", ge=1, le=1024)
+    observer: Literal["antennas", "combiner"] = setting("antennas", "Radio",
+        "What a curious server can read: every antenna, or only the output of a trusted combiner.")
+    beamformer: Reference | None = setting(None, "Radio",
+        "Your own function for the combiner.")
+    subcarriers: int = setting(1, "Radio",
+        "S, the number of subcarriers, each with its own gain.", ge=1, le=4096)
+    delay_profile: NotNegative | tuple[NotNegative, ...] = setting((8.0, 4.0, 2.0, 1.0), "Radio",
+        "The relative power of the echoes that arrive 0, 1, 2, … samples late, for subcarriers.")
+    model_blocks: int = setting(1, "Radio",
+        "How many coherence blocks one transmission spans.", ge=1, le=MAX_BLOCKS)
+    keep_fraction: Share = setting(1.0, "Radio",
+        "The share of the entries that a round sends. They are chosen in public, in turns.")
 
     power: Literal["adaptive", "static", "full", "artificial-noise", "ideal"] | Reference = setting(
         "adaptive", "Power control",
@@ -111,6 +141,8 @@ class Method(BaseModel):
     learning_rate: Positive | None = setting(None, "Learning",
         "The server's step. Where the task sets none: 0.5/clip, or 1 for unit device, or 0.02 "
         "for adam.")
+    schedule: Literal["constant", "decay"] = setting("constant", "Learning",
+        "decay lowers the learning rate to 0 over the second half of the run.")
     momentum: Annotated[float, Field(ge=0, lt=1)] | None = setting(None, "Learning",
         "Nesterov momentum, or Adam's β1. Where the task sets none: 0.9, but 0 for sgd with a "
         "learning rate of your own or unit device.")
@@ -144,6 +176,16 @@ class Method(BaseModel):
         return self.power not in ("full", "ideal") and self.epsilon != math.inf
 
     @property
+    def first_clip(self) -> float:
+        """γ, or where it starts."""
+        return self.initial_clip if self.clip == "auto" else self.clip
+
+    @property
+    def coefficients(self) -> int:
+        """The numbers in one device's channel in one round."""
+        return self.antennas * self.subcarriers * self.model_blocks
+
+    @property
     def per_device(self) -> dict[str, int]:
         """The settings that are lists, with their lengths."""
         values = {name: getattr(self, name) for name in PER_DEVICE}
@@ -167,6 +209,9 @@ class Method(BaseModel):
                 "a run without privacy cannot draw on a shared ledger. Leave out ledger, or use "
                 "a finite epsilon and a power policy other than full and ideal"
             )
+        for applies, reason in conflicts(self):
+            if applies:
+                raise ValueError(reason)
         return self
 
 
@@ -174,9 +219,9 @@ class Method(BaseModel):
 class Settings(Method):
     """A whole run: the method, the task, and where it runs."""
 
-    preset: Literal["paper", "paper-offline"] | None = setting(None, "Task",
-        "The paper's online algorithm, or its offline one (ridge only), with its constants. "
-        "Other settings override it.")
+    preset: Literal["accurate", "paper", "paper-offline"] | None = setting(None, "Task",
+        "accurate: the best settings found for a built-in model. paper, paper-offline (ridge "
+        "only): the paper's algorithms, with its constants. Other settings override it.")
     task: Literal["ridge", "mnist", "fashion-mnist", "cifar10"] | Reference = setting(
         "ridge", "Task",
         "What to learn.")
@@ -188,7 +233,7 @@ class Settings(Method):
     devices: int = setting(10, "Task",
         "K, the number of devices.", ge=1, le=MAX_DEVICES)
     blocks: int = setting(30, "Task",
-        "I, the number of channel blocks. A round takes one under noma and K under oma.",
+        "I, the number of channel blocks. A round takes one under noma, and else K.",
         ge=1, le=MAX_BLOCKS)
     partition: Literal["iid", "by-label", "dirichlet"] = setting("iid", "Task",
         "How the samples are dealt to the devices.")
@@ -224,7 +269,12 @@ class Settings(Method):
     @property
     def rounds(self) -> int:
         """T, the number of rounds that fit in the blocks."""
-        return self.blocks if self.access == "noma" else self.blocks // self.devices
+        return self.blocks // self.blocks_per_round
+
+    @property
+    def blocks_per_round(self) -> int:
+        """The coherence blocks that one round takes."""
+        return self.model_blocks * (1 if self.access == "noma" else self.devices)
 
     @model_validator(mode="after")
     def _runnable(self) -> Self:
@@ -234,10 +284,12 @@ class Settings(Method):
                     f"{name.replace('_', '-')} has {length} values for {self.devices} devices. "
                     "Give one value, or one for each device (decimals take a point)"
                 )
-        if not self.rounds:
+        if self.blocks < (needed := self.blocks_per_round * (2 if self.centring else 1)):
             raise ValueError(
-                f"an oma round takes one block for each of the {self.devices} devices, but blocks "
-                f"is {self.blocks}. Raise blocks to at least {self.devices}, or use noma"
+                f"a round of {self.devices} devices under {self.access} takes "
+                f"{self.blocks_per_round} blocks{', centring takes a round' * bool(self.centring)}"
+                f", and blocks is {self.blocks}. Raise blocks to at least {needed}"
+                + ", or use noma" * (self.access != "noma")
             )
         if self.rounds * self.devices > MAX_GAINS:
             raise ValueError(f"rounds × devices may be at most {MAX_GAINS:,}. Lower one of them")

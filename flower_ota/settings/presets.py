@@ -77,7 +77,7 @@ def task_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
         rounds = max(_rounds(given), 1)
         clip, rate = max(clip, 60 / rounds), max(rate, min(12 / rounds, 1.0))
     elif optimizer == "sgd":
-        rate /= given.get("clip", clip)
+        rate /= clip if given.get("clip") in (None, "auto") else given["clip"]
     tuned = {"clip": clip, "optimizer": optimizer, "learning_rate": rate, "momentum": momentum}
     return defaults | tuned | {"noise_aware": True}
 

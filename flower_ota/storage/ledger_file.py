@@ -88,6 +88,7 @@ class LedgerFile:
             "devices": ledger.devices,
             "unnamed": sorted(ledger.unnamed),
             "holdings": ledger.holdings,
+            "order": ledger.order,
             "caveats": ledger.caveats,
             "budget": ledger.budget.tolist(),
             "spent": ledger.spent.tolist(),
@@ -136,6 +137,7 @@ class LedgerFile:
         ledger.add(names[len(ledger.devices) :])
         self._id, self._runs, ledger.caveats = stored["id"], stored["runs"], stored["caveats"]
         ledger.charges, ledger.unnamed = stored["charges"], set(stored["unnamed"])
+        ledger.set_order(stored.get("order"))
         ledger.holdings |= {name: tuple(held) for name, held in stored.get("holdings", {}).items()}
         for record, values in (
             (ledger.spent, stored["spent"]),

@@ -7,15 +7,15 @@ import numpy as np
 
 from flower_ota.errors import InputError
 from flower_ota.federation import wording
-from flower_ota.privacy.accountants import epsilon_of
 from flower_ota.randomness import Randomness
-from flower_ota.round.edge import EdgeServer
 from flower_ota.round.metrics import swamping
 from flower_ota.round.parts import Radio
+from flower_ota.round.plan import Outcome
+from flower_ota.round.rounds import Rounds
 from flower_ota.settings import Settings
 from flower_ota.settings.declaration import MAX_TRIALS
 from flower_ota.studies.objects import Own, radio_parts
-from flower_ota.studies.trials import batch_size, batched_server
+from flower_ota.studies.trials import batch_size
 from flower_ota.tasks.ridge import Ridge
 from flower_ota.tasks.sizes import task_size
 
@@ -50,32 +50,32 @@ def plan(
     radio, seeds = Radio.of(settings, **radio_parts(own)), np.random.default_rng(settings.seed or 0)
     rounds, size, batches = settings.rounds, min(batch_size(settings), 1000), []
 
-    def server(*shape: int) -> EdgeServer:
+    def server(*shape: int) -> Rounds:
         randomness = Randomness(int(seeds.integers(2**63)), shape=shape)
-        return batched_server(radio, randomness, sizes=sizes, dimension=dimension, rounds=rounds)
+        return Rounds.of_trials(radio, randomness, sizes=sizes, dimension=dimension, rounds=rounds)
 
     ratio, by_privacy = swamping(server(), np.ones(len(sizes), bool))
     for start in range(0, trials, size):
-        edge, rows, least = server(count := min(size, trials - start)), [], np.zeros(())
-        for row, least_spend in _rounds(edge, settings):
+        run, rows, least = server(count := min(size, trials - start)), [], np.zeros(())
+        for row, least_spend in _rounds(run, settings):
             rows.append(row)
             least = least + least_spend
             on_progress(start * rounds + len(rows) * count, trials * rounds)
-        batches.append((np.moveaxis(np.array(rows), -1, 0), edge.totals["full_spend"], least))
+        batches.append((np.moveaxis(np.array(rows), -1, 0), run.books.totals["full_spend"], least))
     schedule, full_spend, least_spend = map(np.concatenate, zip(*batches, strict=True))
-    budget = edge.ledger.budget * settings.budget_share
+    budget = run.ledger.budget * settings.budget_share
     return {
         "guarantee": wording.guarantee(settings),
         "rounds": rounds,
         "trials": trials,
         "parameters": dimension,
         "budget": float(budget.max()),
-        "gradient_bound": float(edge.bounds.max()),
+        "gradient_bound": float(run.server.bounds.max()),
         "free_probability": _free(settings, full_spend, budget),
         "free_probability_at_most": _free(settings, least_spend, budget),
         "free_from_epsilon": _quantiles(
             full_spend.max(axis=-1) / settings.budget_share,
-            lambda spend: epsilon_of(spend, settings.delta, settings.accountant),
+            run.ledger.epsilon_at,
         ),
         "free_below_snr_db": _free_snr(settings, full_spend, budget),
         "energy": None if settings.power == "ideal" else float(schedule[..., -1].sum() / trials),
@@ -100,17 +100,22 @@ def _size(
     return np.array([len(data) for data in held]), parameters or sum(trained)
 
 
-def _rounds(edge: EdgeServer, settings: Settings) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+def _rounds(run: Rounds, settings: Settings) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
     """Yield each round's spend, noise, power and energy, and its full spend were G the clip."""
-    first = edge.bounds
+    first = run.server.bounds
     for index in range(settings.rounds):
-        if index and settings.gradient_bound in ("pilot", "paper"):
-            edge.bounds = _TYPICAL_GRADIENT * first
-        made = edge.plan(index)
-        outcome = edge.control.outcome(made)
-        fraction = (outcome.power / edge.link.power).max(axis=-1)
-        row = [made.charged.max(axis=-1), outcome.noise_std, fraction, outcome.power.sum(axis=-1)]
-        yield row, made.full_spend * (edge.bounds / first) ** 2
+        if index > run.first and settings.gradient_bound in ("pilot", "paper"):
+            run.server.bounds = _TYPICAL_GRADIENT * first
+        made = run.open(index).plan
+        outcome = Outcome(made, made.orders(settings.unit))
+        fraction = outcome.power_fraction.max(axis=-1)
+        row = [
+            made.charged.max(axis=-1),
+            outcome.orders.noise_std,
+            fraction,
+            outcome.power.sum(axis=-1),
+        ]
+        yield row, made.full_spend * (run.server.bounds / first) ** 2
 
 
 def _free(settings: Settings, spends: np.ndarray, budget: np.ndarray) -> float:

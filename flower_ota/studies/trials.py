@@ -8,12 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from flower_ota.privacy.accountants import epsilon_of
-from flower_ota.privacy.ledger import Ledger
-from flower_ota.randomness import Randomness, SeededTrials
-from flower_ota.round.control import terms_of
-from flower_ota.round.edge import EdgeServer
+from flower_ota.randomness import SeededTrials
 from flower_ota.round.parts import Radio
+from flower_ota.round.rounds import Chunk, Rounds
 from flower_ota.settings import Method, Settings
 from flower_ota.studies.objects import Own, radio_parts
 from flower_ota.tasks.ridge import DIMENSION, Ridge
@@ -54,23 +51,15 @@ class Tasks:
         return self._latest[1]
 
 
-def batched_server(
-    radio: Radio, randomness: Randomness, *, sizes: np.ndarray, dimension: int, rounds: int
-) -> EdgeServer:
-    """Return an edge server with a new ledger, for all the trials of `randomness` at once."""
-    names, method = [str(k) for k in range(len(sizes))], radio.method
-    ledger = Ledger(terms_of(method), names, share=method.budget_share, shape=randomness.shape)
-    return EdgeServer(radio, ledger, randomness, sizes=sizes, dimension=dimension, rounds=rounds)
-
-
 def batch_size(settings: Settings) -> int:
     """Return how many trials' channels fit comfortably in memory."""
-    return max(1, _BATCH_GAINS // (settings.rounds * settings.devices))
+    return max(1, _BATCH_GAINS // (settings.rounds * settings.devices * settings.coefficients))
 
 
 def is_batched(settings: Settings) -> bool:
     """Tell whether trials run together in NumPy, and not one by one through Flower."""
-    return settings.task == "ridge" and settings.unit == "sample" and not settings.train_loss
+    plain = settings.batch_fraction == 1 and not (settings.centring or settings.train_loss)
+    return settings.task == "ridge" and settings.unit == "sample" and plain
 
 
 def run_trials(
@@ -111,7 +100,7 @@ def _fresh_parts(own: Own | None) -> dict[str, Any]:
 def _ridge_batch(settings: Settings, seeds: tuple[int, ...], parts: Own) -> Batch:
     problem = Ridge(settings)
     settings = problem.calibrated()
-    edge = batched_server(
+    rounds = Rounds.of_trials(
         Radio.of(settings, **parts),
         common_draws(seeds),
         sizes=problem.sizes,
@@ -120,22 +109,24 @@ def _ridge_batch(settings: Settings, seeds: tuple[int, ...], parts: Own) -> Batc
     )
     weights = np.zeros((len(seeds), DIMENSION))
 
-    def signal(device: int) -> np.ndarray:
-        return problem.gradient_sum(device, weights, settings.clip)
+    def signals(devices: np.ndarray) -> list[Chunk]:
+        sums = [problem.gradient_sum(k, weights, settings.first_clip) for k in devices]
+        return [(devices, np.stack(sums, axis=-2))] if sums else []
 
     for index in range(settings.rounds):
-        weights, _ = edge.receive(edge.plan(index), weights, signal)
-    spent = edge.ledger.spent.max(axis=-1)
+        weights, _ = rounds.open(index).finish(weights, signals)
+    spent = rounds.ledger.spent.max(axis=-1)
     # Rounding up to twelve digits lets the trials that spent their whole budget share one answer.
     rounded = [float(f"{x * (1 + 1e-11):.12g}") for x in spent]
-    epsilons = np.array([epsilon_of(x, settings.delta, settings.accountant) for x in rounded])
-    promised = edge.ledger.epsilon.max() if settings.private else np.inf
+    epsilons = np.array([rounds.ledger.epsilon_at(x) for x in rounded])
+    promised = rounds.ledger.epsilon.max() if settings.private else np.inf
     return {
         "optimality_gap": problem.gap(weights),
         "spent": spent,
         "epsilon_spent": np.minimum(epsilons, promised),
-        "energy": edge.totals["energy"].sum(axis=-1) * (np.nan if settings.power == "ideal" else 1),
-        "privacy_was_free": 1.0 * edge.privacy_was_free,
+        "energy": rounds.books.totals["energy"].sum(axis=-1)
+        * (np.nan if settings.power == "ideal" else 1),
+        "privacy_was_free": 1.0 * rounds.books.privacy_was_free,
     }
 
 

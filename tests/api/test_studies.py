@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import flower_ota
-from flower_ota.radio.air import analog_uplink
 from tests.api.tasks import SMALL, share, tiny
+from tests.round.support import plain_uplink
 from tests.support import ROOT, cli_json
 
 
@@ -72,7 +72,7 @@ def test_a_plan_measures_a_task_that_is_given():
 def test_an_audit_finds_an_uplink_without_noise():
     given = {"trials": 500, "epsilon": 1, **SMALL}
     assert not flower_ota.audit(**given).violated
-    found = flower_ota.audit(uplink=lambda sent, noise: analog_uplink(sent, noise * 1e-3), **given)
+    found = flower_ota.audit(uplink=lambda sent, noise: plain_uplink(sent, noise * 1e-3), **given)
     assert found.violated
     assert "VIOLATED" in repr(found)
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flower_ota import InputError, plan_offline
+from flower_ota.power.claims import Claims
 from flower_ota.power.link import Link
 from flower_ota.power.offline import gap_bound
 from flower_ota.power.selection import truncate
@@ -117,7 +118,25 @@ def test_filling_noise_meets_the_spend_with_the_weakest_device_at_full_power():
 @pytest.mark.parametrize("shared", [True, False])
 def test_truncation_drops_a_deep_fade_and_no_more(shared):
     def kept(noise):
-        return truncate(np.ones(4, bool), np.array(noise), np.ones(4), np.array([1.0]), shared)
+        return truncate(np.ones(4, bool), np.array(noise), np.ones(4), np.array([1.0]), shared)[0]
 
     assert kept([0.01, 0.02, 50, 0.01]).tolist() == [True, True, False, True]
     assert kept([0.01, 0.02, 0.03, 0.01]).all()
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [momentum_weights(3000, 0.9), descent_weights(3000, 0.3), np.zeros(3000)],
+    ids=["momentum", "descent", "equal"],
+)
+@pytest.mark.parametrize(("index", "chance"), [(0, 1.0), (1500, 0.3)])
+def test_merging_a_long_runs_rounds_keeps_the_plan(weights, index, chance):
+    rng, later = np.random.default_rng(0), 2999 - index
+    cap, forecast = rng.uniform(0, 2, 40), rng.uniform(0.5, 2, (40, 5))
+    forecast[0], budget = 0, np.append(5, np.geomspace(1e-3, 1e4, 39))
+    caps, merged = Claims(weights).ahead(index, cap, forecast, chance, budget)
+    assert caps.shape[-1] < later / 4
+    every = np.pad(chance * forecast, [(0, 0), (0, later - 5)], "edge")
+    claims = np.append(weights[index], weights[index + 1 :] + np.log(chance))
+    expected = waterfill(np.column_stack([cap, every]), claims, budget)[:, 0]
+    assert waterfill(caps, merged, budget)[:, 0] == pytest.approx(expected, rel=1e-8, abs=0)

@@ -1,11 +1,7 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from scipy import stats
 
-from flower_ota.radio.air import analog_uplink, encode
 from flower_ota.radio.channel import Channel, PathLoss
 from flower_ota.radio.fading import Rician, Trace
 from flower_ota.randomness import Randomness, SeededTrials, Stream
@@ -85,30 +81,6 @@ def test_a_trace_has_one_row_for_each_block():
     trace = Trace(np.arange(8.0).reshape(4, 2))
     channel = Channel(trace, PathLoss(), Randomness(0), rounds=2, devices=2, shared=False)
     assert channel.true.tolist() == [[0, 3], [4, 7]]
-
-
-def test_the_uplink_fades_adds_and_disturbs():
-    sent = [(np.array(2.0), np.array([1.0, 0.0])), (np.array(0.5), np.array([2.0, 4.0]))]
-    assert analog_uplink(sent, np.array([0.1, -0.1])) == pytest.approx([3.1, 1.9])
-
-
-vectors = arrays(float, 3, elements=st.floats(-100, 100))
-
-
-@given(vectors, vectors, st.floats(0, 50), st.sampled_from([0, 0.1, 1]))
-def test_encoding_bounds_both_power_and_sensitivity(a, b, radius, pilot):
-    x, y = (
-        encode(s.copy(), radius=np.array(radius), scale=np.array(1.0), pilot=pilot) for s in (a, b)
-    )
-    stretch = np.hypot(1, pilot)
-    assert np.linalg.norm(x) <= stretch * radius + 1e-12
-    assert np.linalg.norm(x - y) <= stretch * np.linalg.norm(a - b) + 1e-12
-
-
-@pytest.mark.parametrize("value", [np.nan, np.inf, 1e200])
-def test_a_signal_without_a_norm_is_not_sent(value):
-    x = encode(np.array([value, 1]), radius=np.array(1.0), scale=np.array(1.0), pilot=0.1)
-    assert (x == 0).all()
 
 
 def test_unseeded_noise_does_not_follow_from_the_public_seed():

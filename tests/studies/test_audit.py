@@ -1,19 +1,27 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from flower_ota.device import clipping
+from flower_ota.device.clipping.terms import Dense
+from flower_ota.power.exposure import Exposure
+from flower_ota.power.link import Link
 from flower_ota.privacy.estimator import attack
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.radio.air import analog_uplink, encode
+from flower_ota.radio import transmitter
+from flower_ota.radio.air import Air
 from flower_ota.randomness import Randomness, Stream
+from flower_ota.round.steering import Steering
 from flower_ota.settings import parse_settings
 from flower_ota.studies.audit.run import audit
+from tests.round.support import plain_uplink
 from tests.support import cli_json
 
 SMALL = {"epsilon": 2, "delta": 0.01, "devices": 3, "blocks": 6, "seed": 0}
 
 
-def audited(trials=6000, **given):
+def audited(trials=4000, **given):
     return audit(parse_settings(SMALL | given), trials=trials)
 
 
@@ -22,11 +30,12 @@ def greedy(outlook):
 
 
 def half_the_noise(sent, noise):
-    return analog_uplink(sent, noise / 2)
+    return plain_uplink(sent, noise / 2)
 
 
+@pytest.mark.slow
 def test_an_honest_run_audits_close_to_its_claim(cli):
-    found = cli_json(cli, "audit", "--epsilon", 1, "--delta", 0.01, "--seed", 0)
+    found = cli_json(cli, "audit", "--epsilon", 1, "--delta", 0.01, "--seed", 0, "--blocks", 6)
     assert 0.8 <= found["epsilon_lower_bound"] <= found["epsilon_claimed"] == 1
 
 
@@ -52,6 +61,20 @@ def test_an_honest_run_audits_close_to_its_claim(cli):
         {"epsilon": [3, 2, 5]},
         {"trace": "gains.npy"},
         {"power": "full", "snr_db": -10, "fading": "none", "gradient_bound": "clip"},
+        {"csi_error": 0.2, "access": "oma", "power": "artificial-noise"},
+        {"fraction_train": 0.7, "sampling": "least-spent"},
+        {"neighbours": "add-remove"},
+        {"neighbours": "add-remove", "unit": "device"},
+        {"neighbours": "add-remove", "unit": "device", "clip": "auto"},
+        {"unit": "device", "clip": "auto"},
+        {"unit": "device", "gradient_bound": "pilot"},
+        {"centring": 0.9},
+        {"keep_fraction": 0.3},
+        {"access": "digital", "snr_db": 50},
+        {"model_blocks": 2, "csi_error": 0.1},
+        {"antennas": 2, "observer": "combiner", "blocks": 1},
+        {"antennas": 2, "sigma": 3, "csi_error": 0.1, "blocks": 1},
+        {"antennas": 3, "access": "oma"},
     ],
     ids=str,
 )
@@ -71,15 +94,15 @@ def test_the_ideal_channel_claims_nothing_and_hides_nothing():
 
 
 def plant_half_the_noise(patch):
-    patch.setattr("flower_ota.round.parts.analog_uplink", half_the_noise)
+    honest = Air._noise
+    patch.setattr(Air, "_noise", lambda *given: honest(*given) / 2)
 
 
 def plant_skipped_clip(patch):
-    honest = clipping.clipped_gradient_sum
+    honest, encode = clipping.clipped_gradient_sum, transmitter.encode
     patch.setattr(clipping, "clipped_gradient_sum", lambda *given: honest(*given[:3], 1e9))
     patch.setattr(
-        "flower_ota.round.edge.encode",
-        lambda signal, radius, **rest: encode(signal, radius=radius * 3, **rest),
+        transmitter, "encode", lambda x, k, orders: encode(x, k, replace(orders, clip=None))
     )
 
 
@@ -111,7 +134,7 @@ def plant_reused_noise(patch):
 )
 def test_the_attack_itself_catches_planted_faults(plant, given, monkeypatch):
     plant(monkeypatch)
-    found = audited(20_000, **given)
+    found = audited(20_000 if plant is plant_reused_noise else 4000, **given)
     assert found["violated"]
     assert found["epsilon_lower_bound"] > found["epsilon_claimed"]
 
@@ -141,3 +164,107 @@ def test_the_bound_holds_with_its_confidence():
     bounds = [attack(rng.normal(size=(2, 2000, 1)) + shift, 0.01, 0.9).spend for _ in range(300)]
     assert np.mean(np.array(bounds) > 0.5) <= 0.1
     assert np.median(bounds) > 0.3
+
+
+ARRAY = {"antennas": 4, "fading": "rayleigh", "blocks": 1, "epsilon": 6}
+SLICES = {"subcarriers": 4, "fading": "rayleigh", "blocks": 1, "epsilon": 6}
+BATCHES = {"neighbours": "add-remove", "batch_fraction": 0.3, "blocks": 3, "epsilon": 4}
+WORST = "the attack proves a larger spend than the ledger recorded"
+
+
+@pytest.mark.parametrize(
+    "given",
+    [ARRAY | {"devices": 2}, ARRAY | {"subcarriers": 2, "access": "oma", "blocks": 3}, SLICES],
+    ids=str,
+)
+def test_the_attacker_comes_close_with_antennas_and_slices(given):
+    found = audited(8000, **given)
+    assert (
+        0.85 * found["epsilon_claimed"] < found["epsilon_lower_bound"] <= found["epsilon_claimed"]
+    )
+
+
+@pytest.mark.parametrize(
+    "given", [{}, {"centring": 0.1}, {"subcarriers": 2, "sigma": 0.3}], ids=str
+)
+def test_mini_batches_pass_and_are_seen_to_leak(given):
+    found = audited(8000, **BATCHES | given)
+    assert not found["violated"]
+    assert found["epsilon_lower_bound"] > 0.5
+
+
+def plant_coins_that_always_win(patch):
+    patch.setattr(
+        "flower_ota.studies.audit.game.coins", lambda _, count, rate: np.ones(count, bool)
+    )
+
+
+def plant_charging_for_the_combiner(patch):
+    patch.setattr(Steering, "overhears", False)
+
+
+def plant_charging_the_mean_over_slices(patch):
+    honest = Exposure.of
+
+    def averaged(link, arrivals, sigma):
+        found = honest(link, arrivals, sigma)
+        return replace(found, heard=found.heard * np.mean(found.heard > 0, axis=-2, keepdims=True))
+
+    patch.setattr(Exposure, "of", averaged)
+
+
+def plant_scaling_to_the_ellipsoid(patch):
+    honest = transmitter.encode
+
+    def encode(parts, devices, orders):
+        x = honest(parts, devices, replace(orders, radius=np.full_like(orders.radius, np.inf)))
+        power = np.sum(x**2, axis=(-3, -1), keepdims=True) / (1000 * orders.entries.size)
+        return x / np.sqrt(np.maximum(power, 1))
+
+    patch.setattr(transmitter, "encode", encode)
+
+
+def plant_a_pilot_of_the_unclipped_norm(patch):
+    honest = transmitter.encode
+
+    def encode(parts, devices, orders):
+        loud = honest(parts.copy(), devices, replace(orders, clip=None))
+        return np.concatenate([honest(parts, devices, orders)[..., :-1], loud[..., -1:]], axis=-1)
+
+    patch.setattr(transmitter, "encode", encode)
+
+
+def plant_a_norm_without_one_tensor(patch):
+    patch.setattr(Dense, "squared_norms", lambda term: (0 * term.grads[:, 0], None))
+
+
+@pytest.mark.parametrize(
+    ("plant", "given"),
+    [
+        (plant_coins_that_always_win, BATCHES | {"batch_fraction": 0.05, "blocks": 6}),
+        (plant_charging_for_the_combiner, ARRAY | {"devices": 6}),
+        (
+            plant_charging_the_mean_over_slices,
+            SLICES | {"truncation": 1.0, "devices": 1, "subcarriers": 8},
+        ),
+        (
+            plant_scaling_to_the_ellipsoid,
+            SLICES | {"gradient_bound": 0.01, "subcarriers": 8, "trace": True},
+        ),
+        (plant_a_pilot_of_the_unclipped_norm, {"unit": "device", "gradient_bound": "pilot"}),
+        (plant_a_norm_without_one_tensor, {}),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_the_attack_catches_the_faults_of_each_option(plant, given, monkeypatch, tmp_path):
+    if "trace" in given:  # one subcarrier in a deep fade
+        np.save(tmp_path / "fade.npy", np.broadcast_to([0.002, *[1.0] * 7], (1, 3, 1, 8)))
+        given = given | {"trace": tmp_path / "fade.npy"}
+    assert not audited(2000, **given)["violated"]
+    plant(monkeypatch)
+    assert WORST in audited(2000, **given)["findings"]
+
+
+def test_ignoring_the_channel_error_for_artificial_noise_is_found(monkeypatch):
+    monkeypatch.setattr(Link, "_cover", lambda link, artificial: np.asarray(artificial))
+    assert audited(500, csi_error=0.4, power="artificial-noise", blocks=1)["violated"]

@@ -68,7 +68,7 @@ class _Audit:
         self.findings: dict[str, str] = {}  # the first of each kind
         self.notes: list[str] = []
         self._settings, self._loss_fn = settings, workload.task.loss_fn
-        self._rng, self._clip = np.random.default_rng(seed), min(settings.clip, _CLIP)
+        self._rng, self._clip = np.random.default_rng(seed), min(settings.first_clip, _CLIP)
         self._model = workload.initial_model(seed)
         self._arrays = self._nudged(workload.arrays_of(self._model))
         self._tensors = self._model.state_dict(keep_vars=True)

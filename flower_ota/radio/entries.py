@@ -1,0 +1,82 @@
+"""Which of a model's entries a round sends, and on which slice of the radio."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_ota.randomness import Randomness, Stream
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A public choice of `kept` entries out of `dimension`, dealt to `slices` equal parts.
+
+    A *slice* is one subcarrier of one coherence block. The last is filled up with zeros.
+
+    Attributes
+    ----------
+    order
+        The places of the kept entries, of shape (..., kept), or None for all in their own order.
+
+    Examples
+    --------
+    >>> entries = Entries(dimension=5, kept=3, slices=2, order=np.array([4, 0, 2]))
+    >>> parts = entries.cut(np.array([[10.0, 11, 12, 13, 14]]))
+    >>> parts[:, 0].tolist(), entries.join(parts[:, 0]).tolist()
+    ([[14.0, 10.0], [12.0, 0.0]], [10.0, 0.0, 12.0, 0.0, 14.0])
+    """
+
+    dimension: int
+    kept: int
+    slices: int
+    order: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, dimension: int, keep_fraction: float, most_slices: int) -> "Entries":
+        """Size the slices. A model with too few entries leaves some of them idle."""
+        kept = max(math.ceil(dimension * keep_fraction - 1e-9), 1)
+        return cls(dimension, kept, math.ceil(kept / math.ceil(kept / most_slices)))
+
+    @property
+    def width(self) -> int:
+        """The entries in one slice."""
+        return math.ceil(self.kept / self.slices)
+
+    @property
+    def size(self) -> int:
+        """The entries in all slices, with the filling."""
+        return self.slices * self.width
+
+    def shuffled(self, randomness: Randomness, index: int) -> "Entries":
+        """Choose for round `index`: every entry gets its turn before they are shuffled again.
+
+        Shuffling also evens out the energy of the slices.
+        """
+        cycle, turn = divmod(index, math.ceil(self.dimension / self.kept))
+        order = randomness.uniform(Stream.ENTRIES, cycle, size=self.dimension).argsort(axis=-1)
+        places = (turn * self.kept + np.arange(self.kept)) % self.dimension
+        return Entries(self.dimension, self.kept, self.slices, order[..., places])
+
+    def cut(self, signals: np.ndarray) -> np.ndarray:
+        """Turn signals of shape (..., devices, d) into (..., slices, devices, width)."""
+        if self.order is None:
+            return signals[..., None, :, :]
+        leading = self.order.shape[:-1]
+        signals = np.broadcast_to(signals, (*leading, *signals.shape[-2:]))
+        parts = np.zeros((*signals.shape[:-1], self.size))
+        parts[..., : self.kept] = (
+            np.take_along_axis(signals, self.order[..., None, :], axis=-1)
+            if leading
+            else signals.take(self.order, axis=-1)
+        )
+        return parts.reshape(*signals.shape[:-1], self.slices, self.width).swapaxes(-3, -2)
+
+    def join(self, parts: np.ndarray) -> np.ndarray:
+        """Turn (..., slices, width) into (..., d), with 0 for what is not sent."""
+        if self.order is None:
+            return parts[..., 0, :]
+        vector = np.zeros((*parts.shape[:-2], self.dimension))
+        flat = parts.reshape(*parts.shape[:-2], -1)
+        np.put_along_axis(vector, self.order, flat[..., : self.kept], axis=-1)
+        return vector

@@ -1,0 +1,57 @@
+"""The receiver: from the received signals and public values to an estimate of the mean signal."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_ota.radio.orders import Orders, Received, ratio, squared_norm
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the server learns in a round.
+
+    Attributes
+    ----------
+    mean
+        The mean signal for each sample, of shape (..., d), with 0 for entries that nobody sent.
+    norms, pilots
+        ‖y‖/c without the pilot, and the pilot over c, of shape (..., slices, groups).
+    """
+
+    mean: np.ndarray
+    norms: np.ndarray
+    pilots: np.ndarray
+
+
+def receive(blocks: Iterable[Received], orders: Orders) -> Estimate | None:
+    """Add y/c over the groups, and divide each entry by the samples that were sent on it."""
+    width, rates = orders.entries.width, orders.rates
+    total: np.ndarray | None = None
+    norms, pilots = np.zeros((2, *orders.alignment.shape))
+    heard = 0.0 if rates else orders.samples.sum(axis=-1, keepdims=True)
+    undo = ratio(1.0, orders.alignment)
+    for block in blocks:
+        group, y = block.group, combine(block, orders)
+        y *= undo[..., group, None]
+        sums = y[..., :width]
+        norms[..., group] = np.sqrt(squared_norm(sums))
+        if orders.pilot:
+            pilots[..., group] = y[..., width]
+        total = sums if total is None else np.add(total, sums, out=total)
+        if rates:
+            carried = np.arange(width) < rates.carried[..., group, None]
+            heard = heard + carried * orders.samples[..., group, None]
+    if total is None:
+        return None
+    total *= ratio(1.0, np.asarray(heard))
+    return Estimate(orders.entries.join(total), norms, pilots)
+
+
+def combine(block: Received, orders: Orders) -> np.ndarray:
+    """Return fᴴy as real entries, of shape (..., slices, length)."""
+    if orders.combiner is None:
+        return block.y
+    beam = orders.combiner[..., block.group, None, :]
+    return (beam.conj() @ block.y)[..., 0, :].view(float)[..., : orders.length]

@@ -1,0 +1,94 @@
+"""The devices' transmitters. Only they and the air ever hold what a single device sends."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flower_ota.radio.digital import quantise
+from flower_ota.radio.orders import Orders, squared_norm
+from flower_ota.randomness import Randomness, Stream
+
+Chunk = tuple[np.ndarray, np.ndarray]
+"""Some devices' numbers, and their signals, of shape (..., devices, d). They may be overwritten."""
+Signals = Callable[[np.ndarray], Iterable[Chunk]]
+"""Yields the signal of each of the given devices once, in chunks of any size."""
+
+_NUMBERS_IN_CACHE = 1 << 17
+
+
+@dataclass(frozen=True)
+class Transmission:
+    """What some devices put on the air: x, of shape (..., slices, devices, length)."""
+
+    devices: np.ndarray
+    x: np.ndarray
+
+
+def transmit(
+    chunks: Iterable[Chunk], orders: Orders, randomness: Randomness
+) -> Iterator[Transmission]:
+    """Cut, shrink, scale and disturb the signals, a few devices at a time."""
+    each = orders.scale[..., 0].size * orders.length
+    size = max(_NUMBERS_IN_CACHE // each, 1)
+    for chunk, signals in chunks:
+        for start in range(0, len(chunk), size):
+            devices = chunk[start : start + size]
+            x = encode(orders.entries.cut(signals[..., start : start + size, :]), devices, orders)
+            if orders.sigma.any():
+                _disturb(x, devices, orders, randomness)
+            yield Transmission(devices, x)
+
+
+def encode(parts: np.ndarray, devices: np.ndarray, orders: Orders) -> np.ndarray:
+    """Return x = |b|·s for each slice s, shrunk to the clip and to the slice's power limit.
+
+    Each slice is projected onto a ball of its own, which never moves two signals further apart.
+    Scaling a whole signal down to its total power limit could. The pilot, on one more channel use,
+    multiplies both the sensitivity and the amplitude by at most √(1 + β²). A signal without a
+    finite norm becomes zero.
+    """
+    scale, width = orders.scale[..., devices], parts.shape[-1]
+    x = parts
+    if (parts.shape, parts.dtype, parts.flags.writeable) != (
+        (*scale.shape, orders.length),
+        float,
+        1,
+    ):
+        x = np.zeros((*scale.shape, orders.length))
+        x[..., :width] = parts
+    with np.errstate(all="ignore"):
+        squares = squared_norm(x)
+        whole = np.sqrt(squares.sum(axis=-2, keepdims=True))
+        if not (finite := np.isfinite(whole)).all():
+            x[~np.broadcast_to(finite, scale.shape)] = 0.0
+            squares, whole = np.where(finite, squares, 0.0), np.where(finite, whole, 0.0)
+        norms = np.sqrt(squares)
+        shrink = np.fmin(orders.radius[..., devices] / norms, 1.0)
+        if orders.clip is not None:
+            shrink = np.fmin(shrink, orders.clip / whole)
+    factor = scale * shrink
+    x *= factor[..., None]
+    if orders.threshold is not None and orders.clip is not None:
+        # A zero update abstains, so it is silent, as a device that is removed has to be.
+        vote = np.sign(whole - orders.threshold) * (whole > 0) / np.sqrt(orders.entries.slices)
+        x[..., width] = orders.pilot * scale * orders.clip * vote
+    elif orders.pilot:
+        x[..., width] = orders.pilot * factor * norms
+    return x
+
+
+def _disturb(x: np.ndarray, devices: np.ndarray, orders: Orders, randomness: Randomness) -> None:
+    """Add each device's own noise, and then, under digital access, round to bits."""
+    loudness, rates = orders.scale * orders.sigma, orders.rates
+    for place, k in enumerate(devices.tolist()):
+        own, size = x[..., place, :], orders.entries.slices * orders.length
+        noise = randomness.normal(Stream.ARTIFICIAL_NOISE, orders.serial, k, size=size)
+        own += loudness[..., k, None] * noise.reshape(own.shape)
+        if rates:
+            sums = own[..., : orders.entries.width]
+            uniform = randomness.uniform(
+                Stream.ROUNDING, orders.serial, k, size=orders.entries.size
+            )
+            carried, levels = rates.carried[..., k], rates.levels[..., k]
+            sums[...] = quantise(sums, carried, levels, uniform.reshape(sums.shape))

@@ -1,0 +1,120 @@
+"""A round's plan, and the orders and the costs that follow from it. All of it is public."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_ota.power.link import Link
+from flower_ota.radio.digital import Rates
+from flower_ota.radio.entries import Entries
+from flower_ota.radio.orders import Orders, ratio
+from flower_ota.round.steering import Beam
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Who sends on which slice and how loudly, and what that costs.
+
+    Attributes
+    ----------
+    index, serial
+        The round, from 0, and the number of its charge in the ledger, or 0 before it is charged.
+    weights
+        Each device's alignment over its group's, of shape (..., slices, devices): 0 if it is
+        silent, else 1 unless budgets differ.
+    alignment, sigma
+        c and σ, of shape (..., slices, groups).
+    limits, loads
+        The spend r that is paid for, and the expected norm D·G on a slice: (..., 1, devices).
+    sizes
+        The expected number of each device's samples in the round.
+    charged, full_spend, held
+        What the ledger takes from each device, what it would at full power, and whether privacy
+        holds the device below that: (..., devices).
+    """
+
+    index: int
+    link: Link
+    entries: Entries
+    beam: Beam
+    weights: np.ndarray
+    alignment: np.ndarray
+    sigma: np.ndarray
+    limits: np.ndarray
+    loads: np.ndarray
+    sizes: np.ndarray
+    charged: np.ndarray
+    full_spend: np.ndarray
+    held: np.ndarray
+    rates: Rates | None = None
+    serial: int = 0
+
+    @property
+    def senders(self) -> np.ndarray:
+        """Which devices send: (..., devices)."""
+        return self.weights.any(axis=-2)
+
+    def within(self, limits: np.ndarray, present: np.ndarray | bool = True) -> "Plan":
+        """Turn down until the devices that are `present` spend no more than `limits`.
+
+        The artificial noise of an absent device protects nobody, so the others make up for it.
+        """
+        weights = self.weights * present
+        alignment = self.alignment * (self.link.group_sum(weights) > 0)
+        if limits is not self.limits or (self.sigma.any() and not np.all(present)):
+            exposure = self.beam.exposure(self.link, weights, self.sigma)
+            alignment = exposure.alignment(limits, alignment)
+        return replace(self, weights=weights * (alignment > 0), alignment=alignment, limits=limits)
+
+    def orders(self, unit: str, threshold: np.ndarray | None = None) -> Orders:
+        """Work out what each transmitter and the receiver have to do."""
+        link, alignment, sigma = self.link, self.alignment, self.sigma
+        artificial = link.group_sum(self.weights**2) * sigma**2
+        variance = ratio(link.noise_power, alignment**2) + artificial
+        if self.rates:  # the device adds all of the noise, and its numbers arrive as they are
+            alignment, sigma = np.sign(alignment), np.sqrt(variance)
+        scale = ratio(alignment * self.weights, self.beam.gains)
+        limited = link.noise_power and not self.rates
+        return Orders(
+            self.serial,
+            link.shared,
+            self.entries,
+            clip=link.clip if unit == "device" else None,
+            pilot=link.pilot,
+            threshold=threshold,
+            scale=scale,
+            radius=link.radius(scale, sigma) if limited else np.full_like(scale, np.inf),
+            sigma=sigma,
+            alignment=alignment,
+            samples=link.group_sum(self.weights * self.sizes),
+            variance=variance,
+            combiner=self.beam.combiner,
+            rates=self.rates,
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A plan as it was carried out."""
+
+    plan: Plan
+    orders: Orders
+
+    @property
+    def power(self) -> np.ndarray:
+        """Each device's planned ‖x‖². The true one depends on its data, so it is never recorded."""
+        plan, link = self.plan, self.plan.link
+        if plan.rates:
+            return np.sum((plan.weights > 0) * np.asarray(link.power), axis=-2)
+        wanted = self.orders.scale**2 * link.energy(plan.loads, plan.sigma)
+        return np.minimum(wanted, link.power).sum(axis=-2)
+
+    @property
+    def power_fraction(self) -> np.ndarray:
+        """`power` over each device's limit."""
+        return self.power / (np.asarray(self.plan.link.power) * self.plan.entries.slices)
+
+    @property
+    def channel_uses(self) -> np.ndarray:
+        """The real channel uses of the slices and blocks on which something was sent: (...)."""
+        return np.count_nonzero(self.plan.alignment, axis=(-2, -1)) * self.orders.length

@@ -1,0 +1,87 @@
+"""The edge server: what it makes of an estimate. It never sees a single device's signal."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from flower_ota.radio.orders import Orders, ratio
+from flower_ota.radio.receiver import Estimate
+from flower_ota.round.auto_clip import AutoClip
+from flower_ota.round.optimizer import Optimizer
+from flower_ota.settings import Method
+
+
+class EdgeServer:
+    """Updates the model, and the estimates on which the next plan rests.
+
+    Attributes
+    ----------
+    bounds
+        Each device's G: (..., devices).
+    """
+
+    def __init__(self, method: Method, rounds: int, shape: tuple[int, ...]) -> None:
+        self._method, self.optimizer = method, Optimizer(method, rounds)
+        fixed, first = method.gradient_bound, method.first_clip
+        self.bounds = np.full(shape, first if isinstance(fixed, str) else fixed)
+        self._auto = AutoClip(first, rounds, shape[:-1]) if method.clip == "auto" else None
+
+    @property
+    def clip(self) -> np.ndarray | float:
+        """γ, of shape (..., 1, 1) if it moves."""
+        return self._auto.state["clip"] if self._auto else self._method.first_clip
+
+    @property
+    def threshold(self) -> np.ndarray | None:
+        """The norm on which the devices vote, if they do."""
+        return self._auto.state["threshold"] if self._auto else None
+
+    @property
+    def state(self) -> dict[str, np.ndarray]:
+        """All that the server remembers, beside the model."""
+        return {
+            "bounds": self.bounds,
+            **(self._auto.state if self._auto else {}),
+            **self.optimizer.state,
+        }
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        """Go on from the `state` of an earlier server, which may have known fewer devices."""
+        rest = dict(state)
+        if self._auto:
+            self._auto.state = {key: rest.pop(key, new) for key, new in self._auto.state.items()}
+            self.bounds[...] = self._auto.state["clip"][..., 0]
+        if (bounds := rest.pop("bounds", None)) is not None:
+            self.bounds[..., : bounds.shape[-1]] = bounds
+        self.optimizer.state = rest
+
+    def update(self, index: int, model: np.ndarray, found: Estimate, orders: Orders) -> np.ndarray:
+        """Return the model after step `index`, from 0."""
+        heard, gradient = orders.samples.any(axis=(-2, -1))[..., None], found.mean
+        clip = np.reshape(self.clip, (*np.shape(self.clip)[:-2], 1))
+        noise = orders.noise_std[..., None] * np.sqrt(orders.entries.kept) / clip
+        if self._auto:
+            gradient *= self._auto.update(found, orders, noise)
+            self.bounds = np.ones_like(self.bounds) * self._auto.state["clip"][..., 0]
+        elif orders.pilot or self._method.gradient_bound == "paper":
+            self._update_bounds(found, orders)
+        return self.optimizer.step(index, model, gradient, noise, heard)
+
+    def _update_bounds(self, found: Estimate, orders: Orders) -> None:
+        """Estimate G, on the high side, for the groups that were heard."""
+        method, norms = self._method, found.norms
+        if orders.pilot:
+            piloted = (np.maximum(found.pilots, 0) + np.sqrt(orders.variance)) / orders.pilot
+            # ‖y‖/c is right for a device alone in its block. In a shared one, signals can cancel.
+            norms = piloted if orders.shared else np.minimum(norms, piloted)
+            # Devices differ and gradients change, so leave room: more where power is plentiful.
+            norms = norms * np.maximum(1.2, 10 ** (np.asarray(method.snr_db) / 20) / 100)
+        bounds = ratio(norms, orders.samples)
+        if (slices := orders.entries.slices) > 1:
+            precision = ratio(orders.samples**2, orders.variance)
+            mean = ratio(
+                (precision * bounds).sum(-2, keepdims=True), precision.sum(-2, keepdims=True)
+            )
+            bounds = mean * np.sqrt(slices)
+        bounds = np.clip(bounds[..., 0, :], 1e-9 * method.first_clip, method.first_clip)
+        self.bounds = np.where(orders.samples.any(axis=-2), bounds, self.bounds)

@@ -1,0 +1,162 @@
+"""Which devices send on each slice, and where the antennas point."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flower_ota.errors import InputError
+from flower_ota.power import selection
+from flower_ota.power.beam import principal, unit
+from flower_ota.power.exposure import Exposure
+from flower_ota.power.link import Link
+from flower_ota.radio.channel import State
+from flower_ota.radio.digital import Rates
+from flower_ota.radio.orders import ratio
+from flower_ota.round.parts import Radio
+
+_UNLIMITED = 1e9
+"""c·γ of a digital link without privacy. Its power limit bounds the rate, not the numbers."""
+
+
+@dataclass(frozen=True)
+class Beam:
+    """The channel through a combiner f. One antenna is the case f = 1.
+
+    Attributes
+    ----------
+    combiner
+        f, of shape (..., slices, groups, antennas), or None for one antenna.
+    gains
+        |fᴴh|, which each device inverts: (..., slices, devices).
+    channel
+        h, turned by the phase that makes fᴴh real: (..., slices, devices, antennas).
+    observed
+        What a curious server can read of a device for each unit that leaves the combiner. It is 1
+        if the combiner loses nothing, or is trusted.
+    """
+
+    combiner: np.ndarray | None
+    gains: np.ndarray
+    channel: np.ndarray
+    observed: np.ndarray
+
+    def exposure(self, link: Link, weights: np.ndarray, sigma: np.ndarray | float) -> Exposure:
+        """Return the exposure of devices that arrive with `weights` times their group's c."""
+        return Exposure.of(link, weights[..., None] * self.observed, sigma)
+
+
+@dataclass(frozen=True)
+class Steering:
+    """The choices of one round that precede its power.
+
+    Attributes
+    ----------
+    loads
+        The expected norm of each device's signal on a slice: (..., 1, devices).
+    weights
+        Each device's alignment over its group's.
+    """
+
+    radio: Radio
+    link: Link
+    state: State
+    loads: np.ndarray
+    weights: np.ndarray
+
+    @property
+    def overhears(self) -> bool:
+        """Whether a curious server can learn more than the combiner passes on."""
+        several = self.state.coefficients.shape[-1] > 1
+        return several and self.link.shared and self.radio.method.observer == "antennas"
+
+    def as_bit_pipe(self) -> tuple["Steering", Rates]:
+        """Let the channel set a digital link's rates. Its numbers then neither fade nor add up."""
+        state, link = self.state, self.link
+        worst = state.gains * (1 - self.radio.method.csi_error)
+        snr = np.asarray(link.power) / link.dimension * state.coefficients.shape[-1] * worst**2
+        rates = Rates.at(snr, link.dimension)
+        gains = np.broadcast_to(1.0 * (rates.carried > 0), snr.shape)
+        return replace(self, state=State(state.index, gains[..., None], gains)), rates
+
+    def beam(self, members: np.ndarray, limits: np.ndarray | None = None) -> Beam:
+        """Point the antennas for the power limits, and for any `limits` on the spends too."""
+        h = self.state.coefficients
+        if h.shape[-1] == 1:
+            return Beam(None, self.state.gains, h, np.ones(1))
+        if not self.link.shared:
+            return Beam(unit(h), np.linalg.norm(h, axis=-1), h, np.ones(1))
+        answer = self.radio.beamformer(self._weighted(members, limits))
+        try:
+            combiner = np.broadcast_to(np.asarray(answer, complex), h[..., 0, :].shape)
+        except (TypeError, ValueError):
+            combiner = np.array(np.nan)
+        if not np.isfinite(combiner).all():
+            raise InputError(
+                "beamformer: it has to return finite weights of shape (..., antennas), here "
+                f"{h[..., 0, :].shape}, not {answer!r:.60}."
+            )
+        return self._through(unit(combiner))
+
+    def reach(self, gains: np.ndarray, sigma: np.ndarray | float) -> np.ndarray:
+        """Return the largest alignment of its group that each device's power limit allows."""
+        if self.radio.digital:
+            return gains * _UNLIMITED / self.link.clip
+        return self.link.reach(gains, self.loads, sigma) / self.weights
+
+    def truncate(self, members: np.ndarray, limits: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Leave devices out of the slices on which they are weak.
+
+        With `auto` and a shared beam, devices and beam are chosen together: sets of devices are
+        suggested by their strength and by the principal beam, each gets the best beam for it, and
+        each beam keeps the devices that give it the least error.
+        """
+        threshold, state = self.radio.method.truncation, self.state
+        if threshold == "off" or self.radio.digital:
+            return members
+        if threshold != "auto":
+            return members & (state.gains >= threshold)
+
+        def choose(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self._least_error(members, gains, limits, sizes)
+
+        kept, error = choose(self.beam(members, limits).gains)
+        if state.coefficients.shape[-1] > 1 and self.link.shared:
+            broad = self._through(principal(unit(self._weighted(members, limits))))
+            for gains in (state.gains, broad.gains):
+                other, its_error = choose(self.beam(choose(gains)[0], limits).gains)
+                kept, error = np.where(its_error < error, other, kept), np.minimum(its_error, error)
+        return kept
+
+    def _least_error(
+        self, members: np.ndarray, gains: np.ndarray, limits: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        link, private = self.link, self.link.alignment(limits) / self.weights
+        if self.overhears:
+            private = np.minimum(private, 1e150) * ratio(gains, self._lengths)
+        with np.errstate(divide="ignore", over="ignore"):
+            noise = (
+                link.dimension * link.noise_power / np.minimum(self.reach(gains, 0), private) ** 2
+            )
+        # Unknown, so take the worst: local gradients that point every which way.
+        spread = np.mean((self.loads / np.maximum(sizes, 1)) ** 2, axis=-1, keepdims=True)
+        return selection.truncate(members, noise, sizes * self.weights, spread, link.shared)
+
+    @property
+    def _lengths(self) -> np.ndarray:
+        return self.state.gains * np.sqrt(self.state.coefficients.shape[-1])
+
+    def _weighted(self, members: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
+        """Return a_k·h_k, where a_k is the smaller of what power and what privacy allow."""
+        allowed = self.reach(np.ones(1), self.radio.method.sigma)
+        if limits is not None and self.overhears:
+            private = np.minimum(self.link.alignment(limits), 1e150) / self.weights
+            allowed = np.minimum(allowed, ratio(private, self._lengths))
+        return (members * allowed)[..., None] * self.state.coefficients
+
+    def _through(self, combiner: np.ndarray) -> Beam:
+        h = self.state.coefficients
+        responses = h @ combiner.conj()[..., None]
+        gains = np.abs(responses)
+        channel = h * np.exp(-1j * np.angle(responses))
+        observed = channel * ratio(1.0, gains) if self.overhears else np.ones(1)
+        return Beam(combiner[..., None, :], gains[..., 0], channel, observed)

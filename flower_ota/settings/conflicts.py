@@ -1,0 +1,59 @@
+"""Combinations of settings that have no guarantee, or no meaning."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from flower_ota.settings.declaration import Method
+
+
+def conflicts(method: "Method") -> Iterator[tuple[bool, str]]:
+    """Yield for each refused combination whether `method` has it, and the reason with the fix."""
+    batches, whole = method.batch_fraction < 1, method.unit == "device"
+    auto = method.clip == "auto"
+    yield (
+        batches and whole,
+        "batch-fraction draws samples, which hides nothing about a whole device. Leave it out, or "
+        "use unit = sample",
+    )
+    yield (
+        batches and method.neighbours == "replace",
+        "the amplification of batch-fraction is established for adding or removing a sample, not "
+        "for replacing one. Set neighbours = add-remove, or leave batch-fraction at 1",
+    )
+    yield (
+        batches and method.accountant == "paper",
+        "the paper's accountant cannot price batch-fraction. Set accountant = renyi",
+    )
+    yield (
+        bool(method.centring) and whole,
+        "centring sums the inputs of single samples. Leave it out, or use unit = sample",
+    )
+    yield (
+        auto and not whole,
+        "clip = auto follows the norms of whole updates. Give a number, or use unit = device",
+    )
+    yield (
+        auto and method.gradient_bound != "clip",
+        "clip = auto takes the place of an estimate of G. Leave gradient-bound at clip",
+    )
+    yield (
+        whole
+        and bool(method.regularization)
+        and method.regularizer_at == "device"
+        and method.neighbours == "add-remove",
+        "a penalty added before the clip lets one device move its signal by more than add-remove "
+        "allows. Set regularizer-at = server",
+    )
+    yield (
+        method.access == "digital" and method.uplink is not None,
+        "digital bits arrive without error, so there is no uplink to replace. Leave out uplink",
+    )
+    yield (
+        method.beamformer is not None and (method.antennas == 1 or method.access != "noma"),
+        "a beamformer serves devices that share a block and several antennas. Set antennas above "
+        "1 and access = noma, or leave out beamformer",
+    )
+    yield (not np.sum(method.delay_profile), "delay-profile needs a power above 0. Try 8,4,2,1")

@@ -1,0 +1,88 @@
+"""The forms that the audit's canary can take."""
+
+import numpy as np
+
+from flower_ota.radio.orders import Orders
+from flower_ota.round.plan import Plan
+from flower_ota.settings import Settings
+
+WIDTH = 2
+"""The entries of the game's model on each slice."""
+_HUGE = 1000.0  # times the clip
+
+
+def clipped_canary(clip: float) -> float:
+    """Return the largest norm, in clips, that the real client leaves of a huge gradient.
+
+    The gradient lies in each of a model's tensors in turn, and in all at once, on the fast and on
+    the general path. So a norm that overlooks any of them shows.
+    """
+    import torch
+
+    from flower_ota.device import clipping
+
+    class Branches(torch.nn.Module):
+        def __init__(self, general: bool) -> None:
+            super().__init__()
+            self.first = torch.nn.Linear(1, 1, bias=False, dtype=torch.float64)
+            self.last, self.general = torch.nn.Linear(1, 1, dtype=torch.float64), general
+
+        def forward(self, x: torch.Tensor) -> torch.Tensor:
+            first = x[:, :1] * self.first.weight if self.general else self.first(x[:, :1])
+            return (first + self.last(x[:, 1:2]) * x[:, 2:])[:, 0]
+
+    huge, norms = _HUGE * clip, []
+    with torch.random.fork_rng(devices=[]):
+        for model in (Branches(False), Branches(True)):
+            for row in (
+                [huge, 0, 0],
+                [0, _HUGE**2, huge / _HUGE**2],
+                [0, 0, huge],
+                [huge, 1, huge],
+            ):
+                batch = torch.tensor([row], dtype=torch.float64), torch.zeros(1)
+                sums = clipping.clipped_gradient_sum(model, lambda out, _: out, [batch], clip)
+                norms.append(float(torch.cat([s.flatten() for s in sums.values()]).norm()))
+    return max(norms) / clip
+
+
+def pairs(
+    settings: Settings,
+    orders: Orders,
+    plan: Plan,
+    precision: np.ndarray,
+    device: int,
+    canary: float | None,
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """List pairs of neighbouring signals of a device, each of shape (trials, slices, entries).
+
+    `canary` is what one sample adds, in clips, or None if the transmitter has to clip whole
+    updates. The first signal of a pair lacks the canary, or holds what replaces it.
+    """
+    scale, replacing = orders.scale[..., device], settings.neighbours == "replace"
+
+    def clip_on(slices: np.ndarray) -> np.ndarray:
+        chosen = np.arange(scale.shape[-1])[:, None] == slices[:, None, None]
+        return plan.link.clip * chosen * np.eye(WIDTH)[0]
+
+    exposed = clip_on(np.argmax(precision * scale**2, axis=-1))
+    if canary is None:
+        # The norms differ, to move the pilot or the vote as well.
+        opposite = [(-(1 - 1e-9) * exposed, _HUGE * exposed)] * replacing
+        return [*opposite, (0 * exposed, _HUGE * exposed)]
+    # Three samples lie along the canary, so that the norm on the pilot moves as far as the sum.
+    found = [
+        ((3 - canary) * exposed, (3 + canary) * exposed)
+        if replacing
+        else (0 * exposed, canary * exposed)
+    ]
+    if orders.entries.slices > 1:
+        # Fill the power limit on the cheapest slice, and add the canary on the dearest. That
+        # moves the whole signal if the slices share their power.
+        sending = np.where(scale > 0, scale, np.inf)
+        cheap, dear = clip_on(sending.argmin(axis=-1)), clip_on(scale.argmax(axis=-1))
+        power = np.broadcast_to(plan.link.power, plan.sizes.shape)[device] * orders.entries.slices
+        fill = np.sqrt(power / plan.link.overhead) / sending.min(axis=-1) / plan.link.clip
+        base = np.clip(fill - replacing, 0, plan.sizes[device] - 1)[:, None, None] * cheap
+        found.append((base + replacing * canary * cheap, base + canary * dear))
+    return found

@@ -1,0 +1,31 @@
+"""Rounds on made-up signals, and an uplink written out from the formula, to listen in on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flower_ota.randomness import Randomness
+from flower_ota.round.parts import Radio
+from flower_ota.round.rounds import Rounds
+from flower_ota.settings import parse_method
+
+
+def plain_uplink(sent, noise):
+    return noise + sum(h[..., None] * x for h, x in sent)
+
+
+def rounds_of(given, *, sizes=(20, 30, 40), dimension=4, rounds=6, shape=(), seed=0, **parts):
+    radio = replace(Radio.of(parse_method(given)), **parts)
+    return Rounds.of_trials(
+        radio,
+        Randomness(seed, shape=shape),
+        sizes=np.array(sizes),
+        dimension=dimension,
+        rounds=rounds,
+        inputs=dimension,
+    )
+
+
+def from_array(signals):
+    """Signals from an array of shape (..., devices, d)."""
+    return lambda devices: [(devices, signals[..., devices, :])]

@@ -1,11 +1,13 @@
 """What the server and a client say to each other, beside arrays, under both Flower APIs.
 
-Each message is JSON text under one key of the config, and of the reply.
+Each message is JSON text under one key of the config, and of the reply. A field that a peer of this
+version may not know is left out at its default. Such a peer therefore works as long as the field is
+not needed, and understands nothing, rather than half, of a message that needs it.
 """
 
 import json
-from dataclasses import asdict, dataclass
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 KEY = "flower-ota"
 VERSION = 1
@@ -13,9 +15,17 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class _Message:
+    _OPTIONAL: ClassVar[tuple[str, ...]] = ()
+
     def encode(self) -> str:
         """Return the text to send."""
-        return json.dumps({"version": VERSION, "kind": type(self).__name__} | asdict(self))
+        kind = type(self)
+        fields = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in self._OPTIONAL or value != getattr(kind, name)
+        }
+        return json.dumps({"version": VERSION, "kind": kind.__name__} | fields)
 
     @classmethod
     def decode(cls, text: Any) -> Self | None:
@@ -34,12 +44,18 @@ class Request(_Message):
     """The server asks for a `Hello` in round 0, and for a contribution in later ones.
 
     `seed` fixes dropout and shuffling in a seeded run. It is not the seed of the noise.
+    Each sample joins the round with probability `fraction`. With `centring`, a round asks for the
+    sum of the unit-length inputs instead of gradients, and the greeting asks where their mean is.
     """
+
+    _OPTIONAL = ("fraction", "centring")
 
     round: int
     unit: str
     clip: float
     seed: int | None = None
+    fraction: float = 1.0
+    centring: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,7 +69,11 @@ class Hello(_Message):
 
     `problem` is empty unless the model works on none of the samples. That is not public: the server
     may act on it only if every device has one, by refusing the run before any charge.
+
+    `mean` is the position of the server's array that holds the inputs' mean, or −1 if not asked.
     """
+
+    _OPTIONAL = ("mean",)
 
     device: str | None
     size: int
@@ -61,10 +81,20 @@ class Hello(_Message):
     holding: str = ""
     by_labels: bool = False
     problem: str = ""
+    mean: int = -1
 
 
 @dataclass(frozen=True)
 class GradientSum(_Message):
-    """Marks a reply's arrays as a sum of per-sample gradients, each clipped to `clip`."""
+    """Marks a reply's arrays as a sum of per-sample gradients, each clipped to `clip`.
+
+    `fraction` and `centring` echo the request that was carried out, so that the server never uses
+    a reply that was not sampled as it charges for. With `centring` the reply is a sum of
+    unit-length inputs, and `clip` is 1.
+    """
+
+    _OPTIONAL = ("fraction", "centring")
 
     clip: float
+    fraction: float = 1.0
+    centring: bool = False

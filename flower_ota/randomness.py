@@ -36,7 +36,7 @@ _SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE)
 
 def secret_generator() -> np.random.Generator:
     """Return a cryptographic generator: ChaCha20, with a new key from the operating system."""
-    return np.random.Generator(ChaCha(key=secrets.randbits(256), rounds=20))  # type: ignore[arg-type]
+    return np.random.Generator(ChaCha(key=secrets.randbits(256), rounds=20))
 
 
 class Randomness:

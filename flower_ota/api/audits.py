@@ -40,15 +40,15 @@ class AuditResult(Shown):
         yield "ε spent", f"{found['epsilon_spent']:.4g} by the ledger, in the worst run"
         confidence = f"with {found['confidence']:.0%} confidence"
         yield "Lower bound", f"ε ≥ {found['epsilon_lower_bound']:.3g}, {confidence}"
-        findings = list(found["findings"])
         if task := found.get("task"):
-            move = f"the largest move was {task['largest_move']:.4g} clips"
-            yield "Your task", f"{task['checks']:,} checks on neighbouring data sets; {move}"
-            for text in task["findings"]:
-                if not any(text in finding for finding in findings):
-                    yield "", text
+            move = task["largest_move"]
+            moved = "" if move is None else f"; the largest move was {move:.4g} clips"
+            yield "Your task", f"{task['checks']:,} checks on neighbouring data sets{moved}"
+            yield "", "These checks read your private data, and no guarantee covers their result."
+            yield from (("", note) for note in task["notes"])
         verdict = "no violation found. An audit can refute a claim, but cannot prove it."
-        yield "Verdict", f"VIOLATED: {'; '.join(findings)}." if self.violated else verdict
+        findings = "; ".join(text.rstrip(".") for text in found["findings"])
+        yield "Verdict", f"VIOLATED: {findings}." if self.violated else verdict
 
 
 def audit(

@@ -8,6 +8,7 @@ from flower_ota.api.arguments import PathLike
 from flower_ota.api.display import Facts, Shown
 from flower_ota.api.progress import progress
 from flower_ota.api.surroundings import contained
+from flower_ota.federation.wording import both_neighbours
 from flower_ota.settings import Settings, parse_settings
 
 _SHOWN_ROUNDS = 15
@@ -34,11 +35,13 @@ class PlanResult(Shown):
         """Yield labelled lines for a person to read."""
         settings, found = self.settings, self.summary
         yield "Guarantee", found["guarantee"]
+        if both := both_neighbours(found, settings.unit):
+            yield "", both
         yield "Budget", f"R = {found['budget']:.4g} over {found['rounds']} rounds"
         chance = found["free_probability"]
         verdict = "yes" if chance >= 0.95 else "no" if chance <= 0.05 else "sometimes"
         yield "Privacy free", f"{verdict}: in {chance:.1%} of {found['trials']:,} channel draws"
-        if settings.power != "ideal" and not settings.sigma:
+        if settings.power != "ideal" and settings.access != "digital" and not settings.sigma:
             half, most = (found["free_from_epsilon"][chance] for chance in ("0.5", "0.95"))
             yield "Free from", f"ε = {half:.4g} in half of the draws, {most:.4g} in 95%"
         if snr := found["free_below_snr_db"]:
@@ -48,7 +51,8 @@ class PlanResult(Shown):
             )
         if found["energy"] is not None:
             yield "Energy", f"{found['energy']:.4g} N0, over all devices and blocks"
-        if settings.gradient_bound in ("pilot", "paper"):
+        yield "Channel uses", f"{found['channel_uses']:,.0f}"
+        if settings.gradient_bound in ("pilot", "paper") and settings.access != "digital":
             yield (
                 "Assumes",
                 f"Mean gradients of norm G = {found['gradient_bound']:.4g}; the run measures G "

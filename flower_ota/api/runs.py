@@ -11,7 +11,7 @@ from flower_ota.api.display import Facts, Shown
 from flower_ota.api.progress import progress
 from flower_ota.api.surroundings import contained
 from flower_ota.errors import InputError
-from flower_ota.federation.wording import metric_text
+from flower_ota.federation.wording import both_neighbours, metric_text
 from flower_ota.settings import Settings, parse_settings
 from flower_ota.storage.disk import to_json
 from flower_ota.storage.folder import read_metrics
@@ -61,12 +61,16 @@ class RunResult(Shown):
         settings, summary, rounds = self.settings, self.summary, self.summary["rounds"]
         task = settings.task + f", {settings.model}" * (settings.task in IMAGE_TASKS)
         scheme = f"{settings.access.upper()}, {settings.power} power"
+        for name in ("antennas", "subcarriers"):
+            scheme += f", {getattr(settings, name)} {name}" * (getattr(settings, name) > 1)
         yield "Run", f"{task}: {rounds} rounds, {settings.devices} devices, {scheme}"
         if summary["stopped"]:
             yield "Ended early", f"{summary['stopped']}, after {rounds} of {settings.rounds}"
         for name, value in summary["metrics"].items():
             yield metric_text(name, value, settings.validation)
         yield "Guarantee", summary["guarantee"]
+        if both := both_neighbours(summary, settings.unit):
+            yield "", both
         if settings.power != "ideal":
             yield from self._costs()
         if summary["failures"]:
@@ -90,8 +94,10 @@ class RunResult(Shown):
             yield "Privacy free", "yes: full power stayed within the budget"
         else:
             held = summary["private"] and summary["received"] and not settings.sigma
+            held = held and settings.access != "digital"
             yield "Privacy free", "no: the budget held the power down" if held else "no"
         yield "Energy", f"{summary['energy']:.4g} N0 planned, over all devices and blocks"
+        yield "Channel uses", f"{summary['channel_uses']:,}"
 
 
 def run(

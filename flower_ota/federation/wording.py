@@ -1,5 +1,6 @@
 """What a run says about its guarantee. Every claim shown to a person is made here."""
 
+import decimal
 import math
 from collections.abc import Collection, Mapping
 from itertools import islice
@@ -75,6 +76,14 @@ VALIDATION = (
     "The validation images are held out of the training data and scored without noise, so the "
     "guarantee does not cover them."
 )
+COUNTS_PUBLIC = (
+    "Under add-remove neighbours the number of {units} is taken to be public: a removed one still "
+    "counts, and adds nothing."
+)
+COMBINER = (
+    "The combiner is trusted (observer = combiner). The guarantee does not hold against a server "
+    "that can read the single antennas."
+)
 SIMULATED = (
     "The radio is simulated. The guarantee covers what the modelled edge server receives, not the "
     "process that runs the simulation."
@@ -110,7 +119,26 @@ def guarantee(method: Method) -> str:
     else:
         epsilon = f"{method.epsilon:.12g}"
     unit = "any one sample" if method.unit == "sample" else "all the data of any one device"
-    return f"(ε = {epsilon}, δ = {method.delta:.12g})-differential privacy for {unit}."
+    change = "adding or removing " * (method.neighbours == "add-remove")
+    return f"(ε = {epsilon}, δ = {method.delta:.12g})-differential privacy for {change}{unit}."
+
+
+def both_neighbours(summary: Mapping[str, Any], unit: str) -> str | None:
+    """Give a promise's ε under both definitions, where it has one under both."""
+    replace, add_remove = summary.get("epsilon_replace"), summary.get("epsilon_add_remove")
+    if replace is None or add_remove is None:
+        return None
+    what = "one sample" if unit == "sample" else "one device's data"
+    return (
+        f"The same noise gives ε = {_rounded_up(replace)} if {what} is replaced by any other, and "
+        f"ε = {_rounded_up(add_remove)} if it is added or removed. Opacus, Flower's DP wrappers "
+        "and most papers quote the second."
+    )
+
+
+def _rounded_up(epsilon: float) -> str:
+    with decimal.localcontext(prec=3, rounding=decimal.ROUND_CEILING):
+        return f"{float(+decimal.Decimal(f'{epsilon:.12g}')):g}"
 
 
 def in_plain_words(summary: Mapping[str, Any]) -> str:
@@ -121,10 +149,11 @@ def in_plain_words(summary: Mapping[str, Any]) -> str:
     epsilon = max(epsilon) if isinstance(epsilon, list) else epsilon
     what = "one training sample" if summary["unit"] == "sample" else "all the data of one device"
     factor = f"{math.exp(epsilon):.3g}" if epsilon < 10 else f"e^{epsilon:.4g}"
+    removed = summary.get("neighbours") == "add-remove"
     return (
-        f"Had {what} been replaced by any other, no conclusion that the server can draw from the "
-        f"received signals, or anyone from the model, would be more than {factor} times as likely, "
-        f"give or take a probability of {delta:g}."
+        f"Had {what} been {'added or removed' if removed else 'replaced by any other'}, no "
+        "conclusion that the server can draw from the received signals, or anyone from the model, "
+        f"would be more than {factor} times as likely, give or take a probability of {delta:g}."
     )
 
 
@@ -135,6 +164,10 @@ def caveats(method: Method, client_metrics: bool = False) -> list[str]:
         found.append(SEEDED)
     if client_metrics:
         found.append(METRICS_ON)
+    if method.neighbours == "add-remove":
+        found.append(COUNTS_PUBLIC.format(units=f"{method.unit}s"))
+    if method.observer == "combiner" and method.antennas > 1 and method.access == "noma":
+        found.append(COMBINER)
     if method.uplink:
         found.append("The uplink is your own. The guarantee holds only if it adds all the noise.")
     if isinstance(method, Settings):
@@ -162,7 +195,7 @@ def swamped(method: Method, ratio: float, dimension: int, by_privacy: bool) -> s
         f"fewer than the {dimension:,} transmitted parameters (see frozen=)",
         "a larger epsilon" if by_privacy else "a higher snr_db",
     ]
-    helps += ["access='noma'"] * (method.access == "oma")
+    helps += ["access='noma'"] * (method.access != "noma")
     helps += ["unit='sample'"] * (method.unit == "device")
     return (
         f"The planned noise will swamp the signal: even averaged over all rounds, it is "

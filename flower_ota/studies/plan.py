@@ -8,7 +8,7 @@ import numpy as np
 from flower_ota.errors import InputError
 from flower_ota.federation import wording
 from flower_ota.randomness import Randomness
-from flower_ota.round.metrics import swamping
+from flower_ota.round.metrics import epsilon_by_neighbours, swamping
 from flower_ota.round.parts import Radio
 from flower_ota.round.plan import Outcome
 from flower_ota.round.rounds import Rounds
@@ -17,7 +17,7 @@ from flower_ota.settings.declaration import MAX_TRIALS
 from flower_ota.studies.objects import Own, radio_parts
 from flower_ota.studies.trials import batch_size
 from flower_ota.tasks.ridge import Ridge
-from flower_ota.tasks.sizes import task_size
+from flower_ota.tasks.sizes import IMAGE_TASKS, task_size
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _TYPICAL_GRADIENT = 0.1  # of the clip
@@ -39,8 +39,7 @@ def plan(
     tenth of that afterwards. Larger gradients make privacy free more often, so the probability
     with G = clip throughout is given too: no run that estimates G does better.
     """
-    if trials is None:  # the adaptive policy's work grows with the square of the rounds
-        trials = int(np.clip(2e8 / (settings.rounds**2 * settings.devices), 3, 1000))
+    trials = _default_trials(settings) if trials is None else trials
     for name, value in {"trials": trials, "samples": samples, "parameters": parameters}.items():
         if value is not None and not 1 <= value <= _MOST[name]:
             raise InputError(f"{name} must be from 1 to {_MOST[name]:,}, not {value:,}.")
@@ -52,7 +51,8 @@ def plan(
 
     def server(*shape: int) -> Rounds:
         randomness = Randomness(int(seeds.integers(2**63)), shape=shape)
-        return Rounds.of_trials(radio, randomness, sizes=sizes, dimension=dimension, rounds=rounds)
+        size = {"sizes": sizes, "dimension": dimension, "inputs": _inputs(settings, dimension)}
+        return Rounds.of_trials(radio, randomness, rounds=rounds, **size)
 
     ratio, by_privacy = swamping(server(), np.ones(len(sizes), bool))
     for start in range(0, trials, size):
@@ -66,6 +66,7 @@ def plan(
     budget = run.ledger.budget * settings.budget_share
     return {
         "guarantee": wording.guarantee(settings),
+        **epsilon_by_neighbours(run),
         "rounds": rounds,
         "trials": trials,
         "parameters": dimension,
@@ -78,10 +79,29 @@ def plan(
             run.ledger.epsilon_at,
         ),
         "free_below_snr_db": _free_snr(settings, full_spend, budget),
-        "energy": None if settings.power == "ideal" else float(schedule[..., -1].sum() / trials),
+        "energy": None if settings.power == "ideal" else float(schedule[..., -2].sum() / trials),
+        "channel_uses": float(schedule[..., -1].sum() / trials),
         "warning": wording.swamped(settings, ratio, dimension, by_privacy) if ratio > 1 else None,
-        "schedule": [_round(t + 1, *schedule[:, t, :-1].T) for t in range(rounds)],
+        "schedule": [_round(t + 1, *schedule[:, t, :-2].T) for t in range(rounds)],
     }
+
+
+def _default_trials(settings: Settings) -> int:
+    """Return as many channel draws as take a few seconds."""
+    most = 2e8 / (settings.rounds**2 * settings.devices)
+    most = min(most, 2e7 / (settings.rounds * settings.devices * settings.coefficients))
+    if settings.antennas > 1 and settings.access == "noma":  # each slice needs a beam
+        beams = settings.rounds * settings.coefficients / settings.antennas
+        most = min(most, 4e4 / (beams * max(settings.devices, 10)))
+    return int(np.clip(most, 3, 1000))
+
+
+def _inputs(settings: Settings, dimension: int) -> int:
+    """Return the entries of one input, for centring. For a user's task, d stands in."""
+    if settings.task not in IMAGE_TASKS:
+        return dimension
+    model = "scattering" if settings.model == "scattering" else "linear"
+    return IMAGE_TASKS[settings.task][1][model] // 10 - (model == "linear")
 
 
 def _size(
@@ -101,20 +121,15 @@ def _size(
 
 
 def _rounds(run: Rounds, settings: Settings) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-    """Yield each round's spend, noise, power and energy, and its full spend were G the clip."""
+    """Yield each round's spend, noise, power, energy and uses, and its full spend at G = clip."""
     first = run.server.bounds
     for index in range(settings.rounds):
         if index > run.first and settings.gradient_bound in ("pilot", "paper"):
             run.server.bounds = _TYPICAL_GRADIENT * first
         made = run.open(index).plan
         outcome = Outcome(made, made.orders(settings.unit))
-        fraction = outcome.power_fraction.max(axis=-1)
-        row = [
-            made.charged.max(axis=-1),
-            outcome.orders.noise_std,
-            fraction,
-            outcome.power.sum(axis=-1),
-        ]
+        row = [made.charged.max(axis=-1), outcome.orders.noise_std]
+        row += [outcome.power_fraction.max(axis=-1), outcome.power.sum(-1), outcome.channel_uses]
         yield row, made.full_spend * (run.server.bounds / first) ** 2
 
 
@@ -134,8 +149,9 @@ def _quantiles(values: np.ndarray, convert: Callable[[float], float]) -> dict[st
 def _free_snr(
     settings: Settings, full_spend: np.ndarray, budget: np.ndarray
 ) -> dict[str, float] | None:
-    """Without artificial noise, the spend at full power is proportional to the SNR."""
-    if settings.sigma or settings.power == "ideal" or settings.epsilon == np.inf:
+    """The spend at full power is proportional to the SNR, where the channel gives all noise."""
+    other = settings.sigma or settings.batch_fraction < 1 or settings.access == "digital"
+    if other or settings.power == "ideal" or settings.epsilon == np.inf:
         return None
     with np.errstate(divide="ignore"):
         excess_db = 10 * np.log10((full_spend / budget).max(axis=-1))

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Batch = dict[str, np.ndarray]
 """Each metric's values, one for each trial."""
 
+_COSTS = ("spent", "epsilon_spent", "energy", "channel_uses", "privacy_was_free")
 _BATCH_GAINS = 4_000_000
 _BATCH_TRIALS = 1000
 _DEALING = ("unit", *(name for name in Settings.model_fields if name not in Method.model_fields))
@@ -68,7 +69,7 @@ def run_trials(
     own: Own | None = None,
     tasks: Tasks | None = None,
 ) -> Batch:
-    """Return the final metrics, `spent`, `epsilon_spent`, `energy` and `privacy_was_free`.
+    """Return the final metrics, what was spent, and whether privacy was free.
 
     The energy of the ideal channel is NaN. `tasks` keeps a task in `own` from call to call.
     """
@@ -120,12 +121,13 @@ def _ridge_batch(settings: Settings, seeds: tuple[int, ...], parts: Own) -> Batc
     rounded = [float(f"{x * (1 + 1e-11):.12g}") for x in spent]
     epsilons = np.array([rounds.ledger.epsilon_at(x) for x in rounded])
     promised = rounds.ledger.epsilon.max() if settings.private else np.inf
+    totals = rounds.books.totals
     return {
         "optimality_gap": problem.gap(weights),
         "spent": spent,
         "epsilon_spent": np.minimum(epsilons, promised),
-        "energy": rounds.books.totals["energy"].sum(axis=-1)
-        * (np.nan if settings.power == "ideal" else 1),
+        "energy": totals["energy"].sum(axis=-1) * (np.nan if settings.power == "ideal" else 1),
+        "channel_uses": totals["channel_uses"][:, 0],
         "privacy_was_free": 1.0 * rounds.books.privacy_was_free,
     }
 
@@ -137,5 +139,5 @@ def _single(settings: Settings, seed: int, own: Own, tasks: Tasks) -> Batch:
     settings = settings.model_copy(update=alone)
     workload = tasks.load(settings, own.get("task"))
     summary = run(settings, own=_fresh_parts(own), workload=workload, learning_curve=False)
-    totals = {key: summary[key] for key in ("spent", "epsilon_spent", "energy", "privacy_was_free")}
+    totals = {key: summary[key] for key in _COSTS}
     return {key: np.array([value], float) for key, value in (summary["metrics"] | totals).items()}

@@ -7,7 +7,8 @@ from typing import Any
 import jinja2
 
 from flower_ota.errors import InputError
-from flower_ota.federation.wording import in_plain_words, metric_text
+from flower_ota.federation.wording import both_neighbours, in_plain_words, metric_text
+from flower_ota.privacy.accountants import epsilon_of
 from flower_ota.storage import folder
 from flower_ota.studies.report.charts import Run, charts
 
@@ -22,6 +23,7 @@ def report(runs: Sequence[Run]) -> str:
     return templates.get_template("page.html").render(
         runs=runs,
         plain_words=[in_plain_words(run.summary) for run in runs],
+        neighbours=[both_neighbours(run.summary, run.summary["unit"]) for run in runs],
         results=_columns([dict(_results(run)) for run in runs]),
         charts=list(charts(runs)),
         settings=_columns([run.settings for run in runs]),
@@ -36,6 +38,12 @@ def read_run(path: Path, name: str) -> Run:
     summary = folder.read_summary(path)
     if summary is None:
         raise InputError(f"the run in {path} has not ended. Finish it with `flower-ota resume`.")
+    if summary["private"] and "neighbours" not in summary:  # the first release only replaced
+        budget = max(device["budget"] for device in summary["devices"])
+        summary["epsilon_replace"] = max(device["epsilon"] for device in summary["devices"])
+        summary["epsilon_add_remove"] = epsilon_of(
+            budget / 4, summary["delta"], summary["accountant"]
+        )
     # The checkpoint has the settings as they ran, whatever has happened to the TOML file since.
     checkpoint = folder.read_checkpoint(path)
     assert checkpoint is not None  # a folder with a summary but no checkpoint is refused
@@ -68,4 +76,6 @@ def _results(run: Run) -> Iterator[tuple[str, str]]:
     yield "Spend at the true gains", number("realised_spent")
     yield "Privacy was free", "yes" if summary["privacy_was_free"] else "no"
     yield "Planned energy (N0)", number("energy")
+    if "channel_uses" in summary:
+        yield "Channel uses", f"{summary['channel_uses']:,}"
     yield "Failed replies", str(summary["failures"])

@@ -54,10 +54,11 @@ def sweep(
             store.add(point, seeds, batch)
             done += len(seeds)
             on_progress(done, total)
+        uses = any(_spends_channel_otherwise(point.settings) for point in grid.points)
         rows = [
             row
             for at, point in enumerate(grid.points)
-            for row in _rows(grid, point, store.metrics(at))
+            for row in _rows(grid, point, store.metrics(at), uses)
         ]
         if out:
             write_table(out / "sweep.csv", rows, extra)
@@ -99,11 +100,21 @@ def _work(grid: Grid) -> Iterator[Work]:
             yield from ((point, seeds) for point in points)
 
 
-def _rows(grid: Grid, point: Point, trials: Batch) -> Iterator[Row]:
+def _spends_channel_otherwise(settings: Settings) -> bool:
+    """Tell whether the radio differs from the paper's, whose channel uses follow from `blocks`."""
+    return settings.keep_fraction < 1 or settings.coefficients > 1 or settings.access == "digital"
+
+
+def _rows(grid: Grid, point: Point, trials: Batch, uses: bool) -> Iterator[Row]:
     settings = point.settings
     x, *extra = [point.labels[name] for name in grid.columns] or [""]
+    hidden = {
+        "spent",
+        "energy" if settings.power == "ideal" else "",
+        "" if uses else "channel_uses",
+    }
     for metric, values in trials.items():
-        if metric == "spent" or (metric == "energy" and settings.power == "ideal"):
+        if metric in hidden:
             continue
         capped = metric == "epsilon_spent" and settings.private
         found = estimate(metric, values, float(np.max(settings.epsilon)) if capped else math.inf)

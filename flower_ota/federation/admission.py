@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Self
 
 from flower_ota.errors import InputError, RunError
@@ -13,7 +14,7 @@ from flower_ota.federation.arrays import Arrays, Layout, Misfit, Serialised, dec
 from flower_ota.federation.options import Options
 from flower_ota.federation.roster import Roster
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.protocol import GradientSum, Hello
+from flower_ota.protocol import GradientSum, Hello, Request
 
 log = logging.getLogger("flwr")
 
@@ -55,6 +56,8 @@ class Admission:
     layout
         The transmitted arrays. Under the per-sample unit, the first clients narrow it to those
         that they train.
+    mean
+        The array that the centring round fills, once a client has named it.
     failure
         The most common reason why nodes were last left out, with their names.
     hopeless
@@ -68,7 +71,8 @@ class Admission:
         self.layout = Layout(model, options.frozen, options.variances)
         self.roster = Roster(ledger, closed=options.devices is not None)
         self._sources: list[int] | None = None
-        self._used = False
+        self._mean, self._used = -1, False
+        self.mean: Layout | None = None
         self.failure, self.hopeless, self.by_labels = "", False, False
 
     def wait(self, connected: Connected, *, first: bool) -> Sequence[Any]:
@@ -103,28 +107,33 @@ class Admission:
         self.by_labels |= any(hello.by_labels for hello in hellos.values())
         return len(strangers) - len(hellos)
 
-    def screen(self, senders: Sequence[Any], replies: Replies) -> dict[Any, Arrays]:
+    def screen(
+        self, senders: Sequence[Any], replies: Replies, request: Request, layout: Layout
+    ) -> dict[Any, Arrays]:
         """Return the arrays of the replies that can go over the air.
 
-        That depends on their form alone. Their values are private, finite or not.
+        That depends on their form alone. Their values are private, finite or not. A reply that
+        does not echo the `request` may have drawn more samples than were paid for.
         """
         answers, reasons = _answers(senders, replies)
         origins = [reply.origin for reply in answers.values() if reply.origin is not None]
         if self._method.private and len(set(origins)) < len(origins):
             raise InputError(wording.AGGREGATED.format(by="several replies share their arrays"))
-        method, usable = self._method, {}
+        usable = {}
         everyone = len(answers) == len(self.roster.seats)
         problem = ""
         if everyone and not self._used:  # clients that were not greeted can say it only now
             problem = _shared_problem([Hello.decode(reply.note) for reply in answers.values()])
-        expected = GradientSum(method.first_clip) if method.unit == "sample" else None
+        echo = GradientSum(request.clip, request.fraction, request.centring)
+        expected, decode = echo if request.unit == "sample" else None, cache(GradientSum.decode)
         for node, reply in answers.items():
             try:
                 if problem:
                     raise Misfit(problem)
-                if GradientSum.decode(reply.note) != expected:
-                    raise Misfit(f"the reply is not meant for unit='{method.unit}'")
-                usable[node] = self.layout.sent(decoded(reply.arrays))
+                found = decode(reply.note) if isinstance(reply.note, str | bytes) else None
+                if found != expected:
+                    raise Misfit(_unasked(found, expected, request.unit))
+                usable[node] = layout.sent(decoded(reply.arrays))
             except Misfit as misfit:
                 reasons[node] = str(misfit)
         self.hopeless = everyone and not usable
@@ -164,7 +173,23 @@ class Admission:
                 f"array '{name}' is frozen or tied on some clients only, and device "
                 f"{hello.device or node} differs from the first. Give them all the same model."
             )
+        if hello.size and self._method.centring:
+            self._check_mean(hello)
         return hello
+
+    def _check_mean(self, hello: Hello) -> None:
+        places, arrays = range(len(self._model)), list(self._model.values())
+        place = hello.mean
+        if place not in places or hello.sources[place] >= 0 or arrays[place].dtype.kind != "f":
+            raise Misfit(
+                "centring needs a place for the inputs' mean. Begin the model with "
+                "flower_ota.Centre, on the server and on the clients, or leave centring at 0."
+            )
+        if self.mean is None:
+            only = [place if other == place else -1 for other in places]
+            self._mean, self.mean = place, Layout(self._model, sources=only)
+        if place != self._mean:
+            raise Misfit("the clients keep the mean in different arrays. Give them the same model.")
 
     def _leave_out(self, reasons: Mapping[Any, str]) -> None:
         causes = self._explain(reasons)
@@ -179,6 +204,15 @@ class Admission:
             groups[reason.strip()[-1000:].rstrip(".")].append(self.roster.label(node))
         order = sorted(groups, key=lambda reason: -len(groups[reason]))
         return [f"{reason} ({wording.some(groups[reason])})" for reason in order]
+
+
+def _unasked(found: GradientSum | None, expected: GradientSum | None, unit: str) -> str:
+    if found is None or expected is None:
+        return f"the reply is not meant for unit='{unit}'"
+    return (
+        f"the reply is a {found}, but the round was charged for a {expected}. Run this version of "
+        "flower-ota on the clients, and pass them the request as it came"
+    )
 
 
 def _shared_problem(hellos: Sequence[Hello | None]) -> str:

@@ -17,7 +17,7 @@ from flower_ota.storage import board
 log = logging.getLogger("flwr")
 
 _ADAM = "For FedAdam, FedYogi or FedAdagrad, pass optimizer='adam'"
-_FIXED_CLIP = "FedOTA does not adapt the clipping norm. Pass unit='device' and a fixed clip=."
+_AUTO = "For an adaptive clipping norm, pass unit='device' and clip='auto'"
 _EQUIVALENTS = {
     "eta": f"{_ADAM}, and this as learning_rate=.",
     "eta_l": "The clients' learning rate belongs in the config that they are sent.",
@@ -31,10 +31,10 @@ _EQUIVALENTS = {
     "noise_multiplier": "FedOTA works out the noise from the guarantee. Pass epsilon= and delta=.",
     "clipping_norm": "Pass it as clip=, with unit='device' to clip whole updates.",
     "num_sampled_clients": "Pass fraction_train= or min_train_nodes=.",
-    "initial_clipping_norm": _FIXED_CLIP,
-    "target_clipped_quantile": _FIXED_CLIP,
-    "clip_norm_lr": _FIXED_CLIP,
-    "clipped_count_stddev": _FIXED_CLIP,
+    "initial_clipping_norm": f"{_AUTO}, and this as initial_clip=.",
+    "target_clipped_quantile": f"{_AUTO}. It follows the median, so leave this out.",
+    "clip_norm_lr": f"{_AUTO}. It sets its own pace, so leave this out.",
+    "clipped_count_stddev": f"{_AUTO}. The channel hides its votes, so leave this out.",
 }
 """What to use in place of the keywords of Flower's other strategies and of its DP wrappers."""
 

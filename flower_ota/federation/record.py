@@ -11,6 +11,7 @@ import numpy as np
 import tomli_w
 
 from flower_ota.errors import InputError
+from flower_ota.federation import earlier
 from flower_ota.federation.arrays import Arrays, Patterns
 from flower_ota.federation.metrics import dispensable
 from flower_ota.privacy.ledger import Ledger
@@ -53,6 +54,8 @@ class Record:
     ----------
     checkpoint
         Where a resumed run left off.
+    history
+        The metrics of its rounds until then.
     """
 
     def __init__(self, method: Method, ledger: Ledger, *, resume: bool) -> None:
@@ -61,7 +64,7 @@ class Record:
         self._file: LedgerFile | None = None
         self.checkpoint: Checkpoint | None = None
         self._board: Board | None = None
-        self._has_round_0 = False
+        self.history: list[dict[str, Any]] = []
         with ExitStack() as held:
             if method.out:
                 self._folder = RunFolder(method.out)
@@ -102,7 +105,7 @@ class Record:
             self._board = Board(self._method.tensorboard)
             self._held.callback(dispensable("the last TensorBoard entry")(self._board.close))
         if self._folder and self.checkpoint:
-            self._has_round_0 = bool(self._folder.rewind_metrics(self.checkpoint.facts["round"]))
+            self.history = self._folder.rewind_metrics(self.checkpoint.facts["round"])
         elif self._folder:
             disk.write_text(self._folder.path / folder.SETTINGS, settings_text(self._method))
         if self._file and not self._file.path.exists():
@@ -110,7 +113,7 @@ class Record:
 
     def add_metrics(self, metrics: Mapping[str, Any]) -> None:
         """Store a round's metrics."""
-        if self._folder and (metrics["round"] or not self._has_round_0):
+        if self._folder and (metrics["round"] or not self.history):
             self._folder.append_metrics(metrics)
         if self._board:
             with dispensable("this round's TensorBoard entry"):
@@ -126,7 +129,8 @@ class Record:
         """Store the state from which to resume."""
         if self._folder and self._file:
             own = {"run": self._run, "ledger": self._file.mark, "settings": self._settings}
-            self._folder.save_checkpoint(Checkpoint(own | dict(facts), dict(model), dict(state)))
+            checkpoint = Checkpoint(own | dict(facts), dict(model), dict(state))
+            self._folder.save_checkpoint(checkpoint, earlier.checkpoint_version(self._method))
 
     def finish(self, model: Arrays, summary: Mapping[str, Any]) -> None:
         """Store the result."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from flower_ota.errors import InputError, RunError
-from flower_ota.federation import wording
+from flower_ota.federation import earlier, wording
 from flower_ota.federation.admission import Admission, Connected, Greet, Replies
-from flower_ota.federation.arrays import Arrays, is_finite
+from flower_ota.federation.arrays import Arrays, Layout, is_finite
 from flower_ota.federation.options import Options
 from flower_ota.federation.record import Record
 from flower_ota.federation.tally import Tally
@@ -52,6 +52,11 @@ class Session:
         if not (isinstance(rounds, int | np.integer) and 1 <= rounds <= MAX_BLOCKS):
             raise InputError(f"num_rounds must be from 1 to {MAX_BLOCKS:,}, not {rounds!r}.")
         self._options, self._ledger, self._method = options, ledger, options.radio.method
+        if self._method.centring and rounds < 2:
+            raise InputError(
+                "centring takes the first round, which leaves none to train in. Ask for at least "
+                "2 rounds, or leave centring at 0."
+            )
         self.model, self.rounds, self.round = dict(model), int(rounds), 0
         self.nodes = Admission(options, ledger, model)
         self._roster = self.nodes.roster
@@ -99,6 +104,15 @@ class Session:
         """Whether a round has been charged and not yet closed."""
         return self._open is not None
 
+    @property
+    def _centring(self) -> bool:
+        return bool(self._method.centring) and not self.round
+
+    @property
+    def _layout(self) -> Layout:
+        """The arrays that the coming round is about."""
+        return self.nodes.mean if self._centring and self.nodes.mean else self.nodes.layout
+
     def open_round(
         self, connected: Connected, greet: Greet, among: Collection[Any] | None = None
     ) -> list[Any]:
@@ -139,7 +153,10 @@ class Session:
         seed = None
         if method.seed is not None:
             seed = int(self._randomness.generator(Stream.MODEL, number).integers(2**31))
-        return Request(number, method.unit, method.first_clip, seed)
+        if self._centring and not greeting:
+            return Request(number, method.unit, 1.0, seed, centring=True)
+        centres = greeting and bool(method.centring)
+        return Request(number, method.unit, method.first_clip, seed, method.batch_fraction, centres)
 
     def expect(self, asked: Collection[Any]) -> None:
         """Say which senders were really asked. The rest stay charged, but have not failed."""
@@ -151,18 +168,18 @@ class Session:
         if self._open is None or self._rounds is None:
             raise RunError(wording.NOT_OPEN)
         paid, self._open, tally = self._open, None, self._tally
-        sent = self.nodes.screen(paid.senders, replies)
+        centring = self._centring
+        sent = self.nodes.screen(paid.senders, replies, self.request(), self._layout)
         failed = len(paid.senders) - len(sent) + paid.unanswered
-        if sent:
+        if sent and not centring:
             tally.note_unsent(self.nodes.layout.missing(sent.values()))
         if tally.unsent:
             self.add_caveat(wording.SUBSET)
         if failed and self._method.unit == "device":
             self.add_caveat(wording.FAILURES)
-        tally.count(len(sent), failed, self.nodes.failure)
-        self.round += 1
+        tally.count(len(sent), failed, self.nodes.failure, centring=centring)
         outcome = self._receive(paid.round, sent)
-        fruitless = bool(paid.senders) and not tally.received
+        fruitless = bool(paid.senders) and not sent and not tally.trained
         if fruitless and (tally.out_of_patience(self.rounds) or self.nodes.hopeless):
             self._stop("every device has failed in every round")
         self.metrics = figures.round_metrics(self._rounds, outcome) | {"devices_failed": failed}
@@ -174,9 +191,11 @@ class Session:
 
     def _receive(self, paid: Round, sent: Mapping[Any, Arrays]) -> Outcome:
         """Carry out the plan with what the nodes sent, and move the model."""
-        layout = self.nodes.layout
+        layout, centring = self._layout, self._centring
+        self.round += 1
         by_seat = {self._roster.seats[node]: arrays for node, arrays in sent.items()}
         vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
+        vector = np.zeros_like(vector) if centring else vector
         start = vector if self._method.unit == "device" else None
 
         def signal(seat: int) -> np.ndarray:
@@ -284,6 +303,7 @@ class Session:
                     f"a run takes at most {MAX_DEVICES:,} devices, and {MAX_GAINS:,} rounds × "
                     "devices. Use fewer."
                 )
+            state = self._rounds.state if self._rounds else self._state
             self._rounds = Rounds(
                 self._options.radio,
                 self._ledger,
@@ -291,7 +311,11 @@ class Session:
                 sizes=sizes,
                 dimension=self.nodes.layout.dimension,
                 rounds=self.rounds,
-                state=self._rounds.state if self._rounds else self._state,
+                inputs=(self.nodes.mean or self.nodes.layout).dimension,
+                state=state,
             )
+            if "channel_uses" not in state:
+                uses = earlier.channel_uses(self._record.history, self._rounds)
+                self._rounds.books.totals["channel_uses"][...] = uses
         self._rounds.sizes = sizes
         return self._rounds

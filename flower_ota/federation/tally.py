@@ -23,6 +23,8 @@ class Tally:
         Why replies were left out, for as long as none has been used.
     unsent
         The transmitted arrays that no reply has held so far.
+    centred
+        How many of the replies `received` went into the inputs' mean, and so trained nothing.
     fruitless
         How many rounds were paid for before any reply was used.
     """
@@ -33,12 +35,13 @@ class Tally:
     unsent: list[str] = field(default_factory=list)
     warning: str | None = None
     stopped: str | None = None
+    centred: int = 0
     fruitless: int = 0
 
     @classmethod
     def resumed(cls, facts: Mapping[str, Any]) -> Self:
         """Go on from a checkpoint's `facts`, with new patience."""
-        later = {key: facts[key] for key in ("failure", "unsent") if key in facts}
+        later = {key: facts[key] for key in ("failure", "unsent", "centred") if key in facts}
         return cls(**facts["counts"], warning=facts["warning"], **later)
 
     @property
@@ -50,18 +53,24 @@ class Tally:
     def facts(self) -> dict[str, Any]:
         """What a checkpoint keeps."""
         texts = {"warning": self.warning, "failure": self.failure, "unsent": self.unsent}
-        return {"counts": self.counts, **texts}
+        return {"counts": self.counts, "centred": self.centred, **texts}
 
-    def count(self, heard: int, failed: int, failure: str) -> None:
+    @property
+    def trained(self) -> bool:
+        """Whether any reply has moved the model."""
+        return self.received > self.centred
+
+    def count(self, heard: int, failed: int, failure: str, *, centring: bool) -> None:
         """Add a round."""
         self.received += heard
+        self.centred += heard * centring
         self.failures += failed
-        self.failure = "" if self.received else failure or self.failure
+        self.failure = "" if self.trained else failure or self.failure
 
     def note_unsent(self, names: Collection[str]) -> None:
         """Record which arrays none of a round's usable replies held. Call it before `count`."""
-        self.unsent = [name for name in names if not self.received or name in self.unsent]
-        if self.unsent and not self.received:
+        self.unsent = [name for name in names if not self.trained or name in self.unsent]
+        if self.unsent and not self.trained:
             log.warning(wording.unsent(self.unsent))
 
     def out_of_patience(self, rounds: int) -> bool:
@@ -76,5 +85,5 @@ class Tally:
 
     def conclude(self) -> None:
         """Say so if the run ends without having used a reply."""
-        if not self.received:
+        if not self.trained:
             self.warn(wording.untrained(self.failure) if self.failures else wording.SILENT)

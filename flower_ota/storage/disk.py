@@ -86,8 +86,8 @@ def check_format(path: Path, found: Any, name: str, version: int) -> None:
     """Refuse a stored object of another kind, or from a later release."""
     if not isinstance(found, dict) or found.get("format") != name:
         raise InputError(f"{path} is not a {name} file. Check the path.")
-    if found.get("version") != version:
+    if found.get("version") not in range(1, version + 1):
         raise InputError(
-            f"{path} has format version {found.get('version')}, but this flower-ota reads version "
-            f"{version}. Upgrade flower-ota."
+            f"{path} has format version {found.get('version')}, but this flower-ota reads "
+            f"{'up to ' * (version > 1)}version {version}. Upgrade flower-ota."
         )

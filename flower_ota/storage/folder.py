@@ -15,7 +15,7 @@ import numpy as np
 from flower_ota.errors import InputError
 from flower_ota.storage import disk
 
-VERSION = 1
+VERSION, CHECKPOINT_VERSION = 1, 2
 SETTINGS, LEDGER, CHECKPOINT = "settings.toml", "ledger.json", "checkpoint.npz"
 METRICS, MODEL, SUMMARY = "metrics.jsonl", "model.npz", "summary.json"
 _FILES = (SETTINGS, LEDGER, CHECKPOINT, METRICS, MODEL, SUMMARY)
@@ -62,7 +62,7 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
             facts = json.loads(stored["facts"].tobytes())
-            disk.check_format(path, facts, "flower-ota checkpoint", VERSION)
+            disk.check_format(path, facts, "flower-ota checkpoint", CHECKPOINT_VERSION)
             model = {name: stored[f"model/{i}"] for i, name in enumerate(facts["names"])}
             state = {name: stored[f"state/{name}"] for name in facts["state"]}
     except InputError:
@@ -115,9 +115,9 @@ class RunFolder:
             with disk.writing(self.path / name):
                 (self.path / name).unlink(missing_ok=True)
 
-    def save_checkpoint(self, checkpoint: Checkpoint) -> None:
+    def save_checkpoint(self, checkpoint: Checkpoint, version: int = CHECKPOINT_VERSION) -> None:
         """Replace the checkpoint atomically."""
-        head = {"format": "flower-ota checkpoint", "version": VERSION}
+        head = {"format": "flower-ota checkpoint", "version": version}
         index = {"names": list(checkpoint.model), "state": list(checkpoint.state)}
         facts = disk.to_json(head | index | checkpoint.facts).encode()
         arrays = {"facts": np.frombuffer(facts, np.uint8)}

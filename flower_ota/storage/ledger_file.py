@@ -14,7 +14,7 @@ from flower_ota.errors import InputError
 from flower_ota.privacy.ledger import Ledger, Terms
 from flower_ota.storage import disk
 
-FORMAT, VERSION = "flower-ota ledger", 1
+FORMAT, VERSION = "flower-ota ledger", 2
 _RESTORE = (
     "Its spend cannot be guessed, so nothing was changed. Restore the latest copy of the file, or "
     "treat the whole budget of this data as spent."
@@ -94,7 +94,7 @@ class LedgerFile:
             "spent": ledger.spent.tolist(),
             "runs": self._runs | {self._run: ledger.used.tolist()},
         }
-        head = {"format": FORMAT, "version": VERSION, **self.mark}
+        head = {"format": FORMAT, "version": _version(ledger.terms), **self.mark}
         content = json.loads(disk.to_json(head | self._fixed | accounts))
         disk.write_text(self.path, json.dumps(content | {"sha256": _digest(content)}, indent=1))
 
@@ -123,7 +123,7 @@ class LedgerFile:
                 if wanted[key] != stored[part][key]:
                     raise InputError(
                         f"the ledger {self.path} was opened with {key} = {stored[part][key]}, but "
-                        f"this run has {wanted[key]}. Use the ledger's value."
+                        f"this run has {wanted[key]}. {_fix(key, stored[part][key], wanted[key])}"
                     )
             self._fixed[part] = wanted | stored[part]
         ledger, names = self._ledger, stored["devices"]
@@ -144,6 +144,22 @@ class LedgerFile:
             (ledger.used, self._runs.get(self._run, [])),
         ):
             record[: len(values)] = [np.inf if value is None else value for value in values]
+
+
+def _version(terms: Terms) -> int:
+    """Return the lowest version that holds `terms`. A reader of 1 would misprice those of 2."""
+    return 1 if terms.neighbours == "replace" and terms.accountant != "renyi" else 2
+
+
+def _fix(key: str, stored: Any, wanted: Any) -> str:
+    if key == "accountant" and stored == "renyi":
+        return "Set accountant = renyi, which full batches can use too."
+    if key == "accountant" and wanted == "renyi":
+        return (
+            "Use the ledger's value, and leave batch-fraction at 1. Mini-batches can share only a "
+            "ledger whose first run had them, or had accountant = renyi."
+        )
+    return "Use the ledger's value."
 
 
 def _digest(content: Mapping[str, Any]) -> str:

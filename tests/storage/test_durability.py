@@ -71,6 +71,7 @@ def test_fifty_kills_lose_no_spend_and_reuse_no_noise(tmp_path):
         {"preset": "paper", "access": "oma", "blocks": 18},
         {"momentum": 0.5, "fraction_train": 0.7, "rho": 0.8, "csi_error": 0.1, "sigma": 1},
         {"unit": "device", "budget_share": 0.5, "power": "static"},
+        {"unit": "device", "clip": "auto", "initial_clip": 30},
     ],
 )
 def test_a_run_stopped_between_rounds_ends_as_if_it_had_not(given, cli, tmp_path):
@@ -211,7 +212,7 @@ def pickled():
         (None, "resume nowhere", "holds no run"),
         (edit("settings.toml", b"clip = 10.0", b"clip = 9.0"), "resume a", "started with clip"),
         (edit("ledger.json", b'"spent": [\n  0.', b'"spent": [\n  0.0'), "resume a", "checksum"),
-        (edit("ledger.json", b'"version": 1', b'"version": 2'), "resume a", "Upgrade"),
+        (edit("ledger.json", b'"version": 1', b'"version": 3'), "resume a", "Upgrade"),
         (truncate("ledger.json"), "resume a", "damaged"),
         (lambda: os.remove("a/ledger.json"), "resume a", "cannot read the ledger"),
         (lambda: shutil.copy("old.json", "a/ledger.json"), "resume a", "older"),

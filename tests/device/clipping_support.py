@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch import nn
 
-from flower_ota.device.clipping import clipped_gradient_sum, route, total
+from flower_ota.device.clipping import clipped_gradient_sum, route
 
 N = 6  # also the width of most layers, so that a wrong axis still fits
 cross_entropy = nn.CrossEntropyLoss(reduction="none")
@@ -54,7 +54,7 @@ def only(patch, name):
     if name == "fast":
         patch.setattr(route, "add_singly", lambda *_: pytest.fail("a sample took the loop"))
     else:
-        patch.setattr(total, "suits", lambda job: False)
+        patch.setattr(route, "suits", lambda job: False)
 
 
 class Net(nn.Module):

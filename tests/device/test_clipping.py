@@ -532,9 +532,9 @@ def test_inputs_take_the_dtype_of_the_model():
 
 
 def test_chunks_do_not_grow_with_the_data(monkeypatch):
-    sizes, add = [], fast.FastPath.sums
+    sizes, add = [], fast.FastPath.gradients
     monkeypatch.setattr(
-        fast.FastPath, "sums", lambda s, c, b: sizes.append(len(c[0])) or add(s, c, b)
+        fast.FastPath, "gradients", lambda s, c, b: sizes.append(len(c[0])) or add(s, c, b)
     )
     model, largest = nn.Linear(4096, 2), []
     for count in (3_000, 9_000):

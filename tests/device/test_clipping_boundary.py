@@ -80,7 +80,9 @@ def test_a_sample_that_fails_counts_as_zero(name, caplog):
 
 def test_only_the_failing_sample_takes_the_loop(monkeypatch):
     looped, add = [], route.add_singly
-    monkeypatch.setattr(route, "add_singly", lambda job, b: looped.append(len(b[0])) or add(job, b))
+    monkeypatch.setattr(
+        route, "add_singly", lambda j, b, s: looped.append(len(b[0])) or add(j, b, s)
+    )
     labels = torch.arange(3000) % N
     labels[[0, 1, 2, 3, 1700]] = N
     outcome = try_clipped_sum(nn.Linear(N, N), cross_entropy, [(torch.randn(3000, N), labels)], 1)

@@ -1,6 +1,7 @@
 """Sum per-sample gradients, each clipped to a norm. docs/clipping.md explains the method."""
 
 from flower_ota.device.clipping.checks import check_model
+from flower_ota.device.clipping.devices import try_clipped_sums
 from flower_ota.device.clipping.inputs import call_model, map_tensors, to_model
 from flower_ota.device.clipping.snapshot import Snapshot
 from flower_ota.device.clipping.total import Outcome, clipped_gradient_sum, try_clipped_sum
@@ -14,4 +15,5 @@ __all__ = [
     "map_tensors",
     "to_model",
     "try_clipped_sum",
+    "try_clipped_sums",
 ]

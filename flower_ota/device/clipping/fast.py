@@ -4,7 +4,7 @@ The layers' inputs and output gradients give each sample's norm, and then the we
 """
 
 from collections import defaultdict
-from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +12,21 @@ from torch import Tensor, nn
 from flower_ota.device.clipping import reach, stock, written
 from flower_ota.device.clipping.branches import Branches
 from flower_ota.device.clipping.inputs import count_of, leaves, map_tensors
-from flower_ota.device.clipping.job import Batch, Job, Sums, Unsupported
+from flower_ota.device.clipping.job import Batch, Job, Unsupported
+from flower_ota.device.clipping.sinks import Sink
 from flower_ota.device.clipping.tape import Tape
 from flower_ota.device.clipping.terms import Term, merged
 
 _CHUNK_BYTES = 32 << 20
 _MAX_ERROR = 512  # of a squared norm, in units of eps; beyond it a gradient is written out
+
+
+class Gradients(NamedTuple):
+    """The gradients of a chunk's samples, by parameter, and their squared norms."""
+
+    terms: dict[str, Term]
+    squares: Tensor
+    margin: Tensor  # NaN or negative after overflow, underflow or cancellation
 
 
 class FastPath:
@@ -33,8 +42,8 @@ class FastPath:
         """Return the samples to take next."""
         return max(1, _CHUNK_BYTES // self._sample_bytes)
 
-    def sums(self, chunk: Batch, branches: Branches) -> list[Sums]:
-        """Return parts of the clipped sum of the samples that stay live in `branches`."""
+    def gradients(self, chunk: Batch, branches: Branches) -> Gradients | None:
+        """Run a pass. The result holds for the samples that stay live in `branches`."""
         try:
             with torch.enable_grad():
                 terms = self._terms(chunk, branches)
@@ -43,7 +52,7 @@ class FastPath:
         if shared_random_numbers:
             raise Unsupported
         with torch.no_grad():
-            return self._clipped(terms, branches.live) if terms else []
+            return _measured(terms, self.job.clip) if terms else None
 
     def _terms(self, chunk: Batch, branches: Branches) -> dict[str, Term]:
         tape = Tape(self.job, count_of(chunk), branches)
@@ -72,30 +81,31 @@ class FastPath:
         self._sample_bytes = max(1, held // len(losses))
         return terms
 
-    def _clipped(self, terms: dict[str, Term], live: Tensor | None) -> list[Sums]:
-        squares, margin = _squared_norms(terms, self.job.clip)
+    @torch.no_grad()
+    def add(self, gradients: Gradients | None, live: Tensor | None, sink: Sink) -> None:
+        """Clip the gradients of the `live` samples, and add them to `sink`."""
+        if gradients is None:
+            return
+        terms, squares, margin = gradients
+        self.job.learns = True
         if margin.min().item() >= 0:  # all are finite, so a weight of zero removes a sample
             squares = squares if live is None else squares.masked_fill_(~live, torch.inf)
-            return [self._weighted(terms, squares, slice(None))]
+            sink.add(terms, self._weights(squares))
+            return
         sure, doubtful = margin >= 0, ~(margin >= 0)
         if live is not None:
             sure, doubtful = sure & live, doubtful & live
-        parts = [self._weighted(terms, squares, sure)] if sure.any() else []
+        if sure.any():
+            sink.add(terms, self._weights(squares[sure]), sure)
         if doubtful.any():
             size = max(1, written.BYTES // max(1, self.job.param_bytes))
-            blocks = (
-                written.clipped_sum(
-                    {n: term.dense(rows) for n, term in terms.items()}, self.job.clip
-                )
-                for rows in doubtful.nonzero()[:, 0].split(size)
-            )
-            parts.append(reduce(lambda a, b: {name: a[name] + b[name] for name in a}, blocks))
-        return parts
+            for rows in doubtful.nonzero()[:, 0].split(size):
+                grads = {name: term.dense(rows) for name, term in terms.items()}
+                written.add_clipped(grads, self.job.clip, sink.at(rows))
 
-    def _weighted(self, terms: dict[str, Term], squares: Tensor, rows: Tensor | slice) -> Sums:
+    def _weights(self, squares: Tensor) -> Tensor:
         clip = min(self.job.clip, torch.finfo(squares.dtype).max)
-        weights = squares[rows].rsqrt_().mul_(clip).clamp_(max=1)
-        return {name: term.weighted_sum(weights, rows) for name, term in terms.items()}
+        return squares.rsqrt_().mul_(clip).clamp_(max=1)
 
 
 def _guessed_bytes(job: Job, batch: Batch) -> int:
@@ -111,15 +121,15 @@ def _guessed_bytes(job: Job, batch: Batch) -> int:
     return max(guess // 8, 8 * values * max(tokens))
 
 
-def _squared_norms(terms: dict[str, Term], clip: float) -> tuple[Tensor, Tensor]:
-    """Return them, and a margin: NaN or negative after overflow, underflow or cancellation."""
+def _measured(terms: dict[str, Term], clip: float) -> Gradients:
     parts = [term.squared_norms() for term in terms.values()]
     squares = _total([square for square, _ in parts])
     info = torch.finfo(squares.dtype)
     if clip < info.tiny**0.25 or len({square.dtype for square, _ in parts}) > 1:
-        return squares, torch.full_like(squares, -1)  # squares near the clip could underflow
+        return Gradients(terms, squares, torch.full_like(squares, -1))  # these could underflow
     errors = _total([squares, *(error for _, error in parts if error is not None)])
-    return squares, squares.clamp(min=min(clip * clip, info.max)).sub_(errors, alpha=1 / _MAX_ERROR)
+    margin = squares.clamp(min=min(clip * clip, info.max)).sub_(errors, alpha=1 / _MAX_ERROR)
+    return Gradients(terms, squares, margin)
 
 
 def suits(job: Job) -> bool:

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from flower_ota.errors import InputError
+
 Tree = Any
 
 
@@ -42,6 +44,25 @@ def rows_of(tree: Tree, rows: slice | Tensor) -> Tree:
     if isinstance(rows, slice):
         return map_tensors(lambda part: part[rows], tree)
     return map_tensors(lambda part: part[rows.to(part.device)], tree)
+
+
+def checked(batch: object) -> tuple[Tree, Tree]:
+    """Return a pair (inputs, targets) outside any graph, or raise InputError."""
+    parts = leaves(batch)
+    is_pair = isinstance(batch, tuple | list) and len(batch) == 2
+    if not (is_pair and parts and all(isinstance(part, Tensor) for part in parts)):
+        raise InputError(
+            "Each batch must be a pair of tensors (inputs, targets), or of tuples or dicts of "
+            "tensors. For a single batch, pass [(inputs, targets)]; for a Dataset, "
+            "batches_of(dataset)."
+        )
+    if not all(part.ndim and part.shape[0] == parts[0].shape[0] for part in parts):
+        shapes = " and ".join(str(tuple(part.shape)) for part in parts)
+        raise InputError(
+            f"Inputs and targets must have one row for each sample, but their shapes are {shapes}."
+        )
+    inputs, targets = map_tensors(Tensor.detach, batch)
+    return inputs, targets
 
 
 def to_model(model: nn.Module, tree: Tree, *, cast: bool = True) -> Tree:

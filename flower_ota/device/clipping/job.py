@@ -1,15 +1,18 @@
-"""What the two paths share: the loss of one sample, and the running sum."""
+"""What the two paths share: the loss of one sample, and the count of those that failed."""
 
+import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
+from numbers import Real
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as torch_module
 
 from flower_ota.device.clipping import stock
+from flower_ota.device.clipping.checks import check_model
 from flower_ota.device.clipping.inputs import Tree, call_model, map_tensors, mover
-from flower_ota.device.clipping.precision import widened
 from flower_ota.device.clipping.snapshot import Snapshot
 from flower_ota.device.clipping.streams import Streams
 from flower_ota.errors import InputError
@@ -20,6 +23,8 @@ Sums = dict[str, Tensor]
 
 FAILURES = (Exception, SystemExit)  # what one sample may raise; Ctrl-C still ends the call
 
+_log = logging.getLogger("flower_ota.device")
+
 
 class Unsupported(Exception):
     """The fast path cannot be sure of its result, so the loop takes over."""
@@ -29,12 +34,14 @@ class Job:
     """One call of `clipped_gradient_sum`."""
 
     def __init__(self, model: nn.Module, loss_fn: LossFn, clip: float) -> None:
-        self.model, self.loss_fn, self.clip = model, loss_fn, clip
+        _check(loss_fn, clip)
+        check_model(model)
+        self.model, self.loss_fn, self.clip = model, loss_fn, float(clip)
         self.params: dict[str, Tensor] = {
             name: p for name, p in model.named_parameters() if p.requires_grad
         }
         self.param_bytes = sum(p.numel() * max(4, p.element_size()) for p in self.params.values())
-        self.sums: Sums = {}
+        self.learns = False  # whether any loss has depended on a parameter
         self.worked = self.failed = 0
         self.error: BaseException | None = None  # of the first sample that failed
         self.modules = [
@@ -92,20 +99,25 @@ class Job:
                 'Use reduction="none", as in nn.CrossEntropyLoss(reduction="none").'
             )
 
-    def add(self, sums: Sums) -> None:
-        """Add clipped gradients to the running sum."""
-        for name, value in sums.items():
-            value = value.reshape(self.params[name].shape)
-            self.sums[name] = self.sums[name] + value if name in self.sums else value
+    def report(self) -> None:
+        """Log what only the device itself may know."""
+        if self.failed:
+            _log.warning(
+                "%d of %d samples failed in the model or the loss, and count as zero. "
+                "The first: %r",
+                *(self.failed, self.failed + self.worked, self.error),
+            )
+        if self.worked and not self.learns:
+            _log.warning("The loss does not depend on any trainable parameter, so the sum is zero.")
 
-    def result(self) -> Sums:
-        """Return the sum in the parameters' order."""
-        return {
-            name: self.sums[name].contiguous()
-            if name in self.sums
-            else widened(torch.zeros_like(p))
-            for name, p in self.params.items()
-        }
+
+def _check(loss_fn: object, clip: object) -> None:
+    if not (isinstance(clip, Real) and math.isfinite(clip) and float(clip) > 0):
+        raise InputError(f"clip must be a finite, positive number, not {clip!r}.")
+    if not callable(loss_fn) or isinstance(loss_fn, type):
+        raise InputError(
+            'loss_fn must be a function, or an instance like nn.CrossEntropyLoss(reduction="none").'
+        )
 
 
 def _has_backward_hooks(modules: list[nn.Module], params: dict[str, Tensor]) -> bool:

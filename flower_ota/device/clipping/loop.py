@@ -10,17 +10,19 @@ from flower_ota.device.clipping import written
 from flower_ota.device.clipping.inputs import count_of, map_tensors, rows_of
 from flower_ota.device.clipping.job import FAILURES, Batch, Job, Sums
 from flower_ota.device.clipping.precision import FullPrecision, widened
+from flower_ota.device.clipping.sinks import Sink
 
 
-def add_singly(job: Job, batch: Batch) -> None:
-    """Add each sample of `batch` to the job, or count it as failed."""
+def add_singly(job: Job, batch: Batch, sink: Sink) -> None:
+    """Add each sample of `batch` to `sink`, or count it as failed."""
     count, size = count_of(batch), max(1, written.BYTES // max(1, job.param_bytes))
     for start in range(0, count, size):
         rows = range(start, min(count, start + size))
-        found = [_try_gradient(job, rows_of(batch, slice(row, row + 1))) for row in rows]
-        if grads := list(filter(None, found)):
-            stacked = {name: torch.stack([grad[name] for grad in grads]) for name in job.params}
-            job.add(written.clipped_sum(stacked, job.clip))
+        found = {row: _try_gradient(job, rows_of(batch, slice(row, row + 1))) for row in rows}
+        if grads := {row: grad for row, grad in found.items() if grad}:
+            job.learns = True
+            stacked = {name: torch.stack([g[name] for g in grads.values()]) for name in job.params}
+            written.add_clipped(stacked, job.clip, sink.at(torch.tensor(list(grads), device="cpu")))
 
 
 def _try_gradient(job: Job, sample: Batch) -> Sums | None:

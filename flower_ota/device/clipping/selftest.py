@@ -11,6 +11,7 @@ from flower_ota.device.clipping.branches import Branches
 from flower_ota.device.clipping.fast import FastPath
 from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.loop import add_singly
+from flower_ota.device.clipping.sinks import OneSum
 
 
 class _Probe(nn.Module):
@@ -48,11 +49,10 @@ def fast_path_works() -> bool:
 
 def _compare() -> None:
     model, batch = _Probe(), (_numbers(3, 4), torch.arange(3, device="cpu"))
-    fast, slow = (Job(model, nn.CrossEntropyLoss(reduction="none"), 0.5) for _ in range(2))
-    fast.remember()
-    for sums in FastPath(fast, batch).sums(batch, Branches()):
-        fast.add(sums)
-    slow.remember()
-    add_singly(slow, batch)
-    if not all((fast.sums[name] - slow.sums[name]).abs().max() < 1e-9 for name in slow.params):
+    job, fast, slow = Job(model, nn.CrossEntropyLoss(reduction="none"), 0.5), OneSum(), OneSum()
+    job.remember()
+    path = FastPath(job, batch)
+    path.add(path.gradients(batch, Branches()), None, fast)
+    add_singly(job, batch, slow)
+    if not all((fast.sums[name] - slow.sums[name]).abs().max() < 1e-9 for name in job.params):
         raise ArithmeticError("its sum differs from the loop's")

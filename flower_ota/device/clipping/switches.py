@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ _undo = ExitStack()
 
 
 @contextmanager
-def plain_torch() -> Iterator[None]:
+def plain_torch(place: torch.device) -> Iterator[None]:
     """Run eagerly, in true float32, and without recomputing activations.
 
     These switches belong to the process, so the first call in sets them and the last one out
@@ -26,7 +26,12 @@ def plain_torch() -> Iterator[None]:
             _calls.append(None)
             if len(_calls) == 1:
                 _switch()
-        yield
+        # An enclosing autocast would also lower the precision of the norms.
+        casts = torch.amp.is_autocast_available(place.type) and torch.is_autocast_enabled(
+            place.type
+        )
+        with torch.autocast(place.type, enabled=False) if casts else nullcontext():
+            yield
     finally:
         with _lock:
             _calls.pop()

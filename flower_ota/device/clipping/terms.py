@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+Rows = Tensor | slice  # a mask, ascending positions or a range
+ALL = slice(None)
+
 _BLOCK = 2048
 _MAX_GRAM_POSITIONS = 128  # the rounding of a Gram norm grows with the positions
 
@@ -19,10 +22,13 @@ class Term(Protocol):
     def squared_norms(self) -> tuple[Tensor, Tensor | None]:
         """Return them, with their error in units of eps if it can be large beside them."""
 
-    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
-        """Sum the samples in `rows`, with one weight for each. The others may hold NaN."""
+    def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
+        """Sum the samples in `rows`, with one weight for each. The others may hold NaN.
 
-    def dense(self, rows: Tensor | slice) -> Tensor:
+        Weights of shape (groups, size) give one sum for each group of consecutive rows.
+        """
+
+    def dense(self, rows: Rows) -> Tensor:
         """Write the gradients of `rows` out, with shape (samples, elements)."""
 
     @property
@@ -40,10 +46,11 @@ class Dense:
     def squared_norms(self) -> tuple[Tensor, None]:
         return row_norms(self.grads).square_(), None
 
-    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
-        return weights @ self.grads[rows]
+    def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
+        grads = self.grads[rows].unflatten(0, weights.shape)
+        return weights.to(grads.dtype).unsqueeze(-2) @ grads
 
-    def dense(self, rows: Tensor | slice) -> Tensor:
+    def dense(self, rows: Rows) -> Tensor:
         return self.grads[rows]
 
 
@@ -59,10 +66,11 @@ class Outer:
         g, a = row_norms(self.grads).square_(), row_norms(self.inputs).square_()
         return g * a, _underflow(g + a, self.grads.shape[1] + self.inputs.shape[1])
 
-    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
-        return (self.grads[rows].T * weights) @ self.inputs[rows]
+    def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
+        grads = self.grads[rows].unflatten(0, weights.shape) * weights.unsqueeze(-1)
+        return grads.mT @ self.inputs[rows].unflatten(0, weights.shape)
 
-    def dense(self, rows: Tensor | slice) -> Tensor:
+    def dense(self, rows: Rows) -> Tensor:
         return (self.grads[rows][:, :, None] * self.inputs[rows][:, None]).flatten(1)
 
 
@@ -80,11 +88,11 @@ class OuterSum:
         underflow = _underflow((g + a).sum(1), self.grads[0].numel() + self.inputs[0].numel())
         return (gram_g * gram_a).sum((1, 2)).clamp_(min=0), cancellation + underflow
 
-    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
-        grads = self.grads[rows] * weights[:, None, None]
-        return grads.flatten(0, 1).T @ self.inputs[rows].flatten(0, 1)
+    def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
+        grads, inputs = (t[rows].unflatten(0, weights.shape) for t in (self.grads, self.inputs))
+        return (grads * weights[..., None, None]).flatten(-3, -2).mT @ inputs.flatten(-3, -2)
 
-    def dense(self, rows: Tensor | slice) -> Tensor:
+    def dense(self, rows: Rows) -> Tensor:
         return (self.grads[rows].mT @ self.inputs[rows]).flatten(1)
 
 
@@ -110,24 +118,19 @@ class Lookup:
         squares = row_norms(self.grads).square_()
         return squares.new_zeros(self.samples).index_add_(0, self.owners, squares), None
 
-    def weighted_sum(self, weights: Tensor, rows: Tensor | slice) -> Tensor:
-        scale = weights.new_zeros(self.samples)
-        scale[rows] = weights
-        scale = scale[self.owners, None]
-        grads = torch.where(scale > 0, self.grads * scale, 0)
-        return self._table(self.size).index_add_(0, self.keys % self.size, grads)
+    def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
+        places = torch.full((self.samples,), -1, device=self.keys.device)
+        places[rows] = torch.arange(weights.numel(), device=places.device)
+        places = places[self.owners]  # of each token's sample among the chosen ones
+        kept = ALL if rows is ALL else places >= 0
+        places, groups = places[kept], weights.shape[:-1]
+        slots = places // weights.shape[-1] * self.size + self.keys[kept] % self.size
+        tables = self.grads.new_zeros(groups.numel() * self.size, self.grads.shape[1])
+        tables.index_add_(0, slots, self.grads[kept] * weights.flatten()[places, None])
+        return tables.view(*groups, -1)
 
-    def dense(self, rows: Tensor | slice) -> Tensor:
-        chosen = torch.arange(self.samples, device=self.keys.device)[rows]
-        kept = torch.isin(self.owners, chosen)
-        keys = (
-            torch.searchsorted(chosen, self.owners[kept]) * self.size + self.keys[kept] % self.size
-        )
-        tables = self._table(len(chosen) * self.size).index_add_(0, keys, self.grads[kept])
-        return tables.view(len(chosen), -1)
-
-    def _table(self, rows: int) -> Tensor:
-        return self.grads.new_zeros(rows, self.grads.shape[1])
+    def dense(self, rows: Rows) -> Tensor:
+        return self.weighted_sum(self.grads.new_ones(self.samples, 1)[rows], rows)
 
 
 def row_norms(rows: Tensor) -> Tensor:
@@ -161,7 +164,7 @@ def merged(terms: list[Term]) -> Term:
         )
         others = [term for term in terms if not isinstance(term, Outer | OuterSum)]
         return merged([outer_products(grads, inputs), *others])
-    first, *rest = (term.dense(slice(None)) for term in terms)
+    first, *rest = (term.dense(ALL) for term in terms)
     return Dense(sum(rest, first))
 
 

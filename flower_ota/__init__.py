@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from flower_ota.api.reports import Report, report
     from flower_ota.api.runs import RunResult, resume, run
     from flower_ota.api.sweeps import SweepResult, sweep
+    from flower_ota.device.centre import Centre
     from flower_ota.device.clipping import clipped_gradient_sum
     from flower_ota.errors import InputError, RunError
     from flower_ota.flower.client import gradient_reply, make_client_app
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AuditResult",
+    "Centre",
     "FedOTA",
     "InputError",
     "PlanResult",
@@ -56,6 +58,7 @@ __getattr__ = exports(
         **dict.fromkeys(["report", "Report"], "api.reports"),
         **dict.fromkeys(["run", "resume", "RunResult"], "api.runs"),
         **dict.fromkeys(["sweep", "SweepResult"], "api.sweeps"),
+        "Centre": "device.centre",
         "FedOTA": "flower.strategy",
         "InputError": "errors",
         "RunError": "errors",

@@ -8,7 +8,10 @@ from torch import Tensor, nn
 
 from flower_ota import protocol
 from flower_ota.device.batches import batches_from
+from flower_ota.device.centre import centred_ahead
+from flower_ota.device.centring import Probe, find_mean, probing
 from flower_ota.device.clipping import try_clipped_sum
+from flower_ota.device.coins import drawn
 from flower_ota.device.entropy import Entropy
 from flower_ota.device.loaders import Data, Samples, samples_of
 from flower_ota.device.local import LocalSGD, LossFn
@@ -44,36 +47,74 @@ def contribute(
     the arrays. The text changes only if the model works on no sample at all. An audit gives a
     `key` in place of the secret entropy.
     """
-    request = protocol.Request.decode(config.get(protocol.KEY))
-    if request is None:
-        raise InputError(
-            "this client answers FedOTA only, and the server's message is not from FedOTA, or is "
-            "from another version of flower-ota."
-        )
+    request = _request(config)
     if not isinstance(model, nn.Module):
         raise InputError(f"the model must be a torch.nn.Module, not {type(model).__name__}.")
     samples, tensors = samples_of(data), load_arrays(model, arrays)
     model, name = unwrapped(model), None if device is None else str(device)
 
     with Entropy(_seed(request, name), place_of(model), key) as entropy:
+        if not request.round:
+            return {}, _hello(request, name, model, tensors, samples, loss_fn, entropy).encode()
+        if not request.centring:
+            model, samples = centred_ahead(model, samples)
+        if request.fraction < 1:
+            samples = samples.take(drawn(request, name, len(samples), key))
 
         def batches() -> Iterable[Batch]:
             reader = Reader(samples, entropy, floats_of(model))
             return batches_from(reader, in_order=request.unit == "device")
 
-        if not request.round:
-            return {}, _hello(request, name, model, tensors, samples, loss_fn, entropy).encode()
         if request.unit == "device":
             reply = _trained(LocalSGD.of(config), model, loss_fn, batches, tensors, arrays)
             # A server that sent no greeting learns here what one would have told it, and no more.
             idle = all(np.array_equal(reply[array], arrays[array]) for array in arrays)
             problem = problem_of(model, samples, loss_fn, "device", entropy) if idle else ""
             return reply, protocol.Hello(name, 1, [], problem=problem).encode() if problem else None
-        sums = try_clipped_sum(model, loss_fn, batches(), request.clip).sums
+        if request.centring:
+            clip, sums = 1.0, _input_sum(model, batches(), tensors)
+        else:
+            clip = request.clip
+            sums = _gradient_sums(model, loss_fn, batches(), clip, tensors)
 
+    # In one memory order, which would otherwise tell an empty batch from any other.
+    reply = {name: as_array(total.contiguous()) for name, total in sums.items()}
+    return reply, protocol.GradientSum(clip, request.fraction, request.centring).encode()
+
+
+def _request(config: Mapping[str, Any]) -> protocol.Request:
+    request = protocol.Request.decode(config.get(protocol.KEY))
+    if request is None:
+        raise InputError(
+            "this client answers FedOTA only, and the server's message is not from FedOTA, or is "
+            "from another version of flower-ota."
+        )
+    if not (isinstance(request.fraction, int | float) and 0 < request.fraction <= 1):
+        raise InputError(f"the server's batch fraction is {request.fraction!r}, not in (0, 1].")
+    if request.unit == "device" and (request.fraction < 1 or request.centring):
+        raise InputError("the server asks for mini-batches or centring, which need unit = sample.")
+    return request
+
+
+def _gradient_sums(
+    model: nn.Module,
+    loss_fn: LossFn,
+    batches: Iterable[Batch],
+    clip: float,
+    tensors: Mapping[str, Tensor],
+) -> dict[str, Tensor]:
+    sums = try_clipped_sum(model, loss_fn, batches, clip).sums
     by_tensor = {id(p): sums[name] for name, p in model.named_parameters() if name in sums}
-    reply = {name: as_array(by_tensor[id(t)]) for name, t in tensors.items() if id(t) in by_tensor}
-    return reply, protocol.GradientSum(request.clip).encode()
+    return {name: by_tensor[id(t)] for name, t in tensors.items() if id(t) in by_tensor}
+
+
+def _input_sum(
+    model: nn.Module, batches: Iterable[Batch], tensors: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    layer, name = find_mean(model, tensors)
+    with probing(model, layer) as probe:
+        total = try_clipped_sum(probe, Probe.loss, batches, 1.0).sums["weight"]
+    return {name: total.reshape(layer.mean.shape)}
 
 
 def _seed(request: protocol.Request, device: str | None) -> int | None:
@@ -92,7 +133,12 @@ def _hello(
     entropy: Entropy,
 ) -> protocol.Hello:
     problem = problem_of(model, samples, loss_fn, request.unit, entropy)
-    size, first = len(samples), dict[int, int]()
+    size, first, mean = len(samples), dict[int, int](), -1
+    if request.centring:
+        layer, name = find_mean(model, tensors)
+        mean = list(tensors).index(name)
+        with probing(model, layer) as probe:
+            problem = problem or problem_of(probe, samples, Probe.loss, request.unit, entropy)
     sources = [
         first.setdefault(id(tensor), position) if tensor.requires_grad else -1
         for position, tensor in enumerate(tensors.values())
@@ -105,7 +151,7 @@ def _hello(
         )
     if request.unit == "device":
         size, sources = min(size, 1), list(range(len(tensors)))
-    return protocol.Hello(device, size, sources, samples.holding, samples.by_labels, problem)
+    return protocol.Hello(device, size, sources, samples.holding, samples.by_labels, problem, mean)
 
 
 def _trained(

@@ -43,6 +43,9 @@ class Samples:
         Stands for the rows in `holding`, where they are not known here or are not public.
     by_labels
         Whether the rows were chosen by their private values.
+    built_in
+        Whether this is a built-in task's TensorDataset, for its own model. Nobody writes to it, so
+        what is computed from it may be kept.
     """
 
     source: Any
@@ -50,6 +53,7 @@ class Samples:
     collate: Callable[[list[Any]], Any] | None = None
     dealt: str = ""
     by_labels: bool = False
+    built_in: bool = False
 
     def __len__(self) -> int:
         return len(self.rows)

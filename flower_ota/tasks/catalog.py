@@ -34,7 +34,18 @@ def load_task(settings: Settings, task: Task | Callable[..., Task] | None = None
 
     The latest named task is kept, so a process reads its data once. A `task` that is given is
     loaded anew at each call, since a notebook may have changed anything that it refers to.
+    With `centring`, its model has a `Centre` in front.
     """
+    if settings.centring and task is None and settings.task == "ridge":
+        raise InputError(
+            "centring rescales every input, so the ridge task would no longer have its known "
+            "optimum. Leave centring out, or choose another task."
+        )
+    workload = _load(settings, task)
+    return workload.centred if settings.centring else workload
+
+
+def _load(settings: Settings, task: Task | Callable[..., Task] | None) -> Workload:
     if task is not None:
         return Workload(task if isinstance(task, Task) else _own(task, settings), settings)
     key: object = tuple(getattr(settings, name) for name in _DECIDES_DATA)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from flower_ota.device.batches import batches_from, require_some
 from flower_ota.device.clipping.inputs import leaves
@@ -53,9 +53,9 @@ def deal_out(samples: Samples, labels: np.ndarray, settings: Settings) -> list[S
     ]
 
 
-def in_place_of(share: Samples, copy: Dataset[Any]) -> Samples:
-    """Return a copy of a share's rows, which is known by the same holding."""
-    return replace(samples_of(copy), dealt=share.holding, by_labels=share.by_labels)
+def in_place_of(share: Samples, copy: TensorDataset) -> Samples:
+    """Return a built-in task's copy of a share's rows, which is known by the same holding."""
+    return replace(samples_of(copy), dealt=share.holding, by_labels=share.by_labels, built_in=True)
 
 
 def labels_of(samples: Samples) -> np.ndarray:

@@ -1,8 +1,10 @@
 """A task as a run uses it: its data dealt out, its models built, checked and scored."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -11,9 +13,10 @@ import torch
 from torch import nn
 
 from flower_ota.device.batches import batches_from, require_some
+from flower_ota.device.centre import centred_ahead
 from flower_ota.device.clipping.inputs import leaves
 from flower_ota.device.entropy import Entropy
-from flower_ota.device.loaders import Data, samples_of
+from flower_ota.device.loaders import Samples, samples_of
 from flower_ota.device.reader import Reader, described
 from flower_ota.device.rehearsal import cause_of, rehearse
 from flower_ota.device.sample import Batch
@@ -21,6 +24,7 @@ from flower_ota.device.weights import as_array, floats_of, keep_weights, place_o
 from flower_ota.errors import InputError
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
+from flower_ota.tasks.centred import has_centre, input_shape, with_centre
 from flower_ota.tasks.dealing import dealer
 from flower_ota.tasks.scoring import score
 from flower_ota.tasks.task import Task
@@ -44,6 +48,20 @@ class Workload:
         self._test_batches: list[Batch] | None = None
         with _blaming("data cannot be dealt out"):
             self.device_data = cache(dealer(task.data, settings))
+
+    @cached_property
+    def centred(self) -> "Workload":
+        """The same task on the same data, with a `Centre` in front of its model if it has none."""
+        if has_centre(self.initial_model(0)):
+            return self
+        task, twin = self.task, copy.copy(self)
+        public = [] if task.test_data is None else [samples_of(task.test_data)]
+        with _blaming("data fails"):
+            parts = map(self.device_data, range(self._devices))
+            shape = input_shape(itertools.chain(public, parts))
+        model_fn = with_centre(task.model_fn, shape, unit_length=self._scatters)
+        twin.task = replace(task, model_fn=model_fn)
+        return twin
 
     def initial_model(self, seed: int | None) -> nn.Module:
         """Build the model from the run's seed, leaving the global generators as they were."""
@@ -101,7 +119,9 @@ class Workload:
         with _evaluating(model):
             with Entropy(0, place_of(model)) as entropy:
                 if task.test_data is not None:
-                    found = self._score(model, self._test(task.test_data, model, entropy))
+                    test = replace(samples_of(task.test_data), built_in=not self._own)
+                    rest, test = centred_ahead(model, test)
+                    found = self._score(rest, self._test(test, model, entropy))
                     metrics |= {f"test_{name}": value for name, value in found.items()}
                 if train_loss:
                     parts = map(self.device_data, range(self._devices))
@@ -115,12 +135,15 @@ class Workload:
     def _score(self, model: nn.Module, batches: Iterable[Batch]) -> dict[str, float]:
         return score(unwrapped(model), self.task.loss_fn, batches, alone=self._unit == "sample")
 
-    def _test(self, data: Data, model: nn.Module, entropy: Entropy) -> Iterator[Batch]:
-        """Yield the test data, which is read only once if it is small."""
+    def _test(self, samples: Samples, model: nn.Module, entropy: Entropy) -> Iterator[Batch]:
+        """Yield the test data. A user's is read only once if it is small."""
+        if samples.built_in:
+            yield from batches_from(Reader(samples))
+            return
         if self._test_batches is not None:
             yield from self._test_batches
             return
-        reader = Reader(samples_of(data), entropy, floats_of(model))
+        reader = Reader(samples, entropy, floats_of(model))
         kept, size = list[Batch](), 0
         for batch in batches_from(reader):
             size += sum(part.nbytes for part in leaves(batch))

@@ -1,13 +1,17 @@
 """Awkward models, losses and data sets, and a way to ask one device for its reply."""
 
 import random
+import time
 
 import numpy as np
 import torch
+from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, Metadata, RecordDict
+from flwr.client import NumPyClient
+from flwr.common import FitIns, ndarrays_to_parameters, parameters_to_ndarrays
 from torch import nn
 from torch.utils.data import Dataset
 
-from flower_ota import protocol
+from flower_ota import legacy, make_client_app, protocol
 from flower_ota.device.contribution import contribute
 
 CE = nn.CrossEntropyLoss(reduction="none")
@@ -110,3 +114,31 @@ def by_hand(model, losses):
         flat = torch.cat([grad.flatten() for grad in grads])
         found += flat * min(1, 0.5 / flat.norm())
     return found.numpy()
+
+
+def by_message(request, model, data, loss=CE):
+    """Ask device 7 of a `make_client_app`. Return the reply's arrays, in order, and its text."""
+    arrays = ArrayRecord({name: Array(array) for name, array in state_of(model).items()})
+    content = RecordDict({"a": arrays, "c": ConfigRecord({protocol.KEY: request.encode()})})
+    metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 1000.0, "train")
+    app = make_client_app(lambda: model, lambda context: data, loss)
+    context = Context(1, 1, {"partition-id": 7}, RecordDict(), {})
+    reply = app(Message(content=content, metadata=metadata), context).content
+    return reply["arrays"].to_numpy_ndarrays(), reply[protocol.KEY][protocol.KEY]
+
+
+def by_legacy_fit(request, model, data, loss=CE):
+    """The same from a NumPyClient, without the arrays that it leaves empty."""
+
+    class Client(NumPyClient):
+        def fit(self, parameters, config):
+            return legacy.gradient_fit(parameters, config, model, data, loss, 7)
+
+    sent = ndarrays_to_parameters(list(state_of(model).values()))
+    reply = Client().to_client().fit(FitIns(sent, {protocol.KEY: request.encode()}))
+    assert reply.num_examples == 1
+    arrays = [array for array in parameters_to_ndarrays(reply.parameters) if array.size]
+    return arrays, reply.metrics[protocol.KEY]
+
+
+APIS = [by_message, by_legacy_fit]

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import flower_ota
-from flower_ota import InputError, Task
+from flower_ota import Centre, InputError, Task
 from flower_ota.settings import parse_settings
 from flower_ota.tasks import catalog
 from flower_ota.tasks.catalog import load_task
@@ -168,3 +168,48 @@ def test_the_accelerator_places_the_built_in_models(images, monkeypatch):
     for accelerator in ("auto", "cpu"):
         load_task(settings(task="mnist", accelerator=accelerator)).task.model_fn()
     assert places == ["cuda", "cpu"]
+
+
+@pytest.mark.parametrize(("model", "length"), [("scattering", 1), ("linear", 8)])
+def test_centring_puts_the_mean_into_a_built_in_model_and_shares_the_data(images, model, length):
+    plain = load_task(settings(task="mnist", model=model))
+    centred = load_task(settings(task="mnist", model=model, centring=0.05))
+    assert load_task(settings(task="mnist", model=model)) is plain
+    assert centred.device_data(0) is plain.device_data(0)
+    net, (inputs, targets) = centred.initial_model(0), centred.task.test_data.tensors
+    assert "centre.mean" in net.state_dict().keys() - plain.initial_model(0).state_dict()
+    assert net.centre(inputs).flatten(1).norm(dim=1).tolist() == pytest.approx([length] * 6)
+    for seed in range(2):
+        for tensor in net.state_dict().values():
+            tensor.normal_(std=0.1, generator=torch.Generator().manual_seed(seed))
+        loss = centred.task.loss_fn(net(inputs), targets).mean().item()
+        assert centred.evaluate(net)["test_loss"] == pytest.approx(loss, rel=1e-5)
+    ready = centred.ready_model(centred.arrays_of(net))
+    torch.testing.assert_close(ready(torch.tensor(images[0]) / 255), net(inputs))
+
+
+def test_centring_wraps_a_users_model_unless_it_has_the_layer():
+    data, chosen = [(torch.ones(7), 0), *rows(12)], settings(centring=0.05)
+    wrapped = load_task(chosen, Task(linear, data, CE))
+    wrapped.check(chosen)
+    assert wrapped.initial_model(0).centre.mean.shape == (4,)  # not that of the odd first sample
+    own = load_task(chosen, Task(lambda: nn.Sequential(Centre(4), linear()), data, CE))
+    assert list(own.initial_model(0).state_dict()) == ["0.mean", "1.weight", "1.bias"]
+
+
+@pytest.mark.parametrize(
+    ("sample", "cause"),
+    [
+        (lambda row: (torch.arange(4), 0), "tokens"),
+        (lambda row: (torch.ones(4), torch.ones(4), 0), "several parts"),
+        (lambda row: (torch.ones(row + 1), 0), "differ in shape"),
+    ],
+)
+def test_centring_refuses_inputs_that_have_no_mean(sample, cause):
+    with pytest.raises(InputError, match=cause):
+        load_task(settings(centring=0.05), Task(linear, list(map(sample, range(12))), CE))
+
+
+def test_centring_refuses_the_ridge_task():
+    with pytest.raises(InputError, match="ridge"):
+        load_task(settings(task="ridge", centring=0.05))

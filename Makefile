@@ -15,6 +15,7 @@ test: .venv/.develops
 	$(call PYTEST,$(BIN)) $(ARGS)
 
 # The quick tests, with every dependency at the floor that pyproject.toml gives it.
+# Sionna needs a newer torch than that, so its tests are skipped.
 test-oldest: $(OLDEST)/.develops
 	$(call PYTEST,$(OLDEST)/bin) -m "not runtime and not slow" $(ARGS)
 
@@ -34,7 +35,7 @@ $(BIN)/pip:
 	touch $@
 
 .venv/.develops: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev,sionna]'
 	touch .venv/.runs $@
 
 $(OLDEST)/.develops: pyproject.toml

@@ -1,6 +1,7 @@
 """The channel of a whole run: fading, path loss, and what the radios know of them."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,13 @@ from numpy.typing import ArrayLike
 from flower_ota.errors import InputError
 from flower_ota.radio.fading import Fading
 from flower_ota.randomness import Randomness, Stream
+
+
+class LargeScale(Protocol):
+    """The part of the gain that is fixed for a run."""
+
+    def draw(self, randomness: Randomness, devices: int) -> np.ndarray:
+        """Return the amplitude factors, broadcastable to (..., devices)."""
 
 
 @dataclass(frozen=True)
@@ -24,12 +32,15 @@ class PathLoss:
     exponent: float = 3.0
     shadowing_db: float = 0.0
 
+    def place(self, randomness: Randomness, devices: int) -> np.ndarray:
+        """Return the distances in metres, broadcastable to (..., devices)."""
+        if self.cell_radius is None:
+            return np.asarray(self.reference if self.distances is None else self.distances)
+        area = randomness.uniform(Stream.PLACEMENT, size=devices)
+        return np.maximum(self.cell_radius * np.sqrt(area), 1.0)
+
     def draw(self, randomness: Randomness, devices: int) -> np.ndarray:
-        """Return the amplitude factors, broadcastable to (..., devices)."""
-        distances = np.asarray(self.reference if self.distances is None else self.distances)
-        if self.cell_radius is not None:
-            area = randomness.uniform(Stream.PLACEMENT, size=devices)
-            distances = np.maximum(self.cell_radius * np.sqrt(area), 1.0)
+        distances = self.place(randomness, devices)
         factor = (distances / self.reference) ** (-self.exponent / 2) * np.ones(devices)
         if self.shadowing_db:
             shadow = self.shadowing_db * randomness.normal(Stream.SHADOWING, size=devices)
@@ -96,7 +107,7 @@ class Channel:
     def __init__(
         self,
         fading: Fading,
-        path_loss: PathLoss,
+        path_loss: LargeScale,
         randomness: Randomness,
         *,
         rounds: int,

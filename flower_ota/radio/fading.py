@@ -15,7 +15,7 @@ from flower_ota.randomness import Randomness, Stream
 class Fading(Protocol):
     """A model of the complex channel coefficient g. The gain is h = |g|.
 
-    A model may offer more, as docs/radios.md describes: the keywords `antennas` and `subcarriers`
+    A model may offer more, as docs/channels.md describes: the keywords `antennas` and `subcarriers`
     of `draw`, a method `adapt`, and `memory`, the lag from which `predict` no longer changes.
     """
 

@@ -2,6 +2,7 @@
 
 import inspect
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ from flower_ota.power.beam import Beamformer, max_min
 from flower_ota.power.link import Link
 from flower_ota.power.policies import POLICIES, PowerPolicy
 from flower_ota.privacy.ledger import Terms
-from flower_ota.radio.channel import Channel, PathLoss
+from flower_ota.radio.channel import Channel, LargeScale, PathLoss
 from flower_ota.radio.entries import Entries
 from flower_ota.radio.fading import Fading, Rician, Trace
 from flower_ota.radio.orders import Uplink
 from flower_ota.radio.traces import read_trace
 from flower_ota.randomness import Randomness
 from flower_ota.settings import Method
+from flower_ota.settings.conflicts import CELLS
 from flower_ota.settings.declaration import MAX_GAINS
 
 _LEAST_PILOT = 0.1
@@ -154,13 +156,9 @@ class Radio:
             return Channel(
                 steady, PathLoss(), randomness, rounds=rounds, devices=devices, shared=True
             )
-        path_loss = PathLoss(
-            method.distances,
-            method.cell_radius,
-            method.reference_distance,
-            method.path_loss_exponent,
-            method.shadowing_db,
-        )
+        path_loss: LargeScale = _path_loss(method)
+        if method.fading in CELLS:
+            path_loss = _tr38901(method).CellLoss(self.fading)
         return Channel(
             self.fading,
             path_loss,
@@ -176,7 +174,36 @@ class Radio:
         )
 
 
+def _path_loss(method: Method) -> PathLoss:
+    return PathLoss(
+        method.distances,
+        method.cell_radius,
+        method.reference_distance,
+        method.path_loss_exponent,
+        method.shadowing_db,
+    )
+
+
+def _tr38901(method: Method) -> ModuleType:
+    try:
+        import flower_ota.radio.tr38901 as models
+    except ImportError as error:
+        raise InputError(
+            f"fading = {method.fading} needs Sionna 2.2 or later, which did not import ({error}). "
+            "Add the `sionna` extra: pip install 'flower-ota[sionna]'"
+        ) from None
+    return models
+
+
 def _built_in_fading(method: Method) -> Fading:
+    if method.uses_sionna:
+        return _tr38901(method).Standard(
+            method.fading,
+            carrier=method.carrier_ghz * 1e9,
+            delay_spread=method.delay_spread_ns * 1e-9,
+            spacing=method.subcarrier_spacing_khz * 1e3,
+            placement=_path_loss(method),
+        )
     if method.trace is not None:
         return Trace(read_trace(method.trace, method.antennas, method.subcarriers))
     kappa = {"rayleigh": 0.0, "none": np.inf}.get(method.fading, method.kappa)

@@ -8,6 +8,9 @@ import numpy as np
 if TYPE_CHECKING:
     from flower_ota.settings.declaration import Method
 
+CELLS = ("umi", "uma")
+"""The models that bring their own path loss."""
+
 
 def conflicts(method: "Method") -> Iterator[tuple[bool, str]]:
     """Yield for each refused combination whether `method` has it, and the reason with the fix."""
@@ -57,3 +60,37 @@ def conflicts(method: "Method") -> Iterator[tuple[bool, str]]:
         "1 and access = noma, or leave out beamformer",
     )
     yield (not np.sum(method.delay_profile), "delay-profile needs a power above 0. Try 8,4,2,1")
+    yield from _of_fading(method)
+
+
+def _of_fading(method: "Method") -> Iterator[tuple[bool, str]]:
+    """Refuse what 3GPP's models would ignore or count twice, and their settings without them."""
+    standard, cell, fading = method.uses_sionna, method.fading in CELLS, f"fading = {method.fading}"
+    flat = method.subcarriers == 1
+    unused = [
+        (standard, ("trace", "kappa", "delay_profile"), f"{fading} has its own echoes"),
+        (standard, ("rho",), f"{fading} has independent blocks"),
+        (cell, ("path_loss_exponent", "shadowing_db"), f"{fading} has its own loss and shadowing"),
+        (cell or not standard, ("delay_spread_ns",), "it is for the tdl and cdl fading models"),
+        (not cell, ("carrier_ghz",), "it is for fading = umi or uma"),
+        (not standard, ("subcarrier_spacing_khz",), "it is for 3GPP's fading models"),
+        (flat, ("delay_spread_ns", "subcarrier_spacing_khz"), "subcarriers is 1"),
+    ]
+    for applies, names, reason in unused:
+        for name in names if applies else ():
+            default = type(method).model_fields[name].default
+            fix = f", or at {default:g} under a preset" if name in ("kappa", "rho") else ""
+            yield (
+                getattr(method, name) != default,
+                f"{name.replace('_', '-')} does not apply: {reason}. Leave it out{fix}",
+            )
+    yield (
+        standard and method.predictor == "paper",
+        f"the paper's predictor is for Rician fading, not {fading}. Set predictor = mean",
+    )
+    for name in ("distances", "cell_radius", "reference_distance") if cell else ():
+        metres = getattr(method, name)
+        yield (
+            metres is not None and not 10 <= np.min(metres) <= np.max(metres) <= 5000,
+            f"{fading} holds from 10 to 5,000 m. Keep {name.replace('_', '-')} in that range",
+        )

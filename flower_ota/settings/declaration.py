@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -23,6 +23,11 @@ Share = Annotated[float, Field(gt=0, le=1)]
 NotNegative = Annotated[float, Field(ge=0, le=1e12)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Reference = Annotated[str, Field(pattern=r"^\w+(\.\w+)*:\w+$")]
+Standard = Literal[
+    "tdl-a", "tdl-b", "tdl-c", "tdl-d", "tdl-e",
+    "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e",
+    "umi", "uma",
+]  # fmt: skip
 
 PER_DEVICE = ("epsilon", "snr_db", "kappa", "rho", "distances", "gradient_bound")
 MOVABLE = (
@@ -74,8 +79,9 @@ class Method(BaseModel):
         "adds all the noise itself, and sends error-free bits.")
     snr_db: Decibel | tuple[Decibel, ...] = setting(30.0, "Radio",
         "The power limit, as P/(d·N0) in dB at gain 1, or a list with one for each device.")
-    fading: Literal["rician", "rayleigh", "none"] | Reference = setting("rician", "Radio",
-        "The fading model.")
+    fading: Literal["rician", "rayleigh", "none"] | Standard | Reference = setting(
+        "rician", "Radio",
+        "The fading model. 3GPP's TDL, CDL, UMi and UMa need the sionna extra.")
     kappa: Kappa | tuple[Kappa, ...] = setting(5.0, "Radio",
         "κ, the Rice factor, or a list with one for each device.")
     rho: Fraction | tuple[Fraction, ...] = setting(0.0, "Radio",
@@ -108,6 +114,12 @@ class Method(BaseModel):
         "S, the number of subcarriers, each with its own gain.", ge=1, le=4096)
     delay_profile: NotNegative | tuple[NotNegative, ...] = setting((8.0, 4.0, 2.0, 1.0), "Radio",
         "The relative power of the echoes that arrive 0, 1, 2, … samples late, for subcarriers.")
+    subcarrier_spacing_khz: float = setting(30.0, "Radio",
+        "The distance between subcarriers in kHz, for 3GPP's models.", gt=0, le=1e6)
+    delay_spread_ns: float = setting(100.0, "Radio",
+        "The RMS delay spread in ns, for TDL and CDL.", gt=0, le=1e6)
+    carrier_ghz: float = setting(3.5, "Radio",
+        "The carrier frequency in GHz, for UMi and UMa.", ge=0.5, le=100)
     model_blocks: int = setting(1, "Radio",
         "How many coherence blocks one transmission spans.", ge=1, le=MAX_BLOCKS)
     keep_fraction: Share = setting(1.0, "Radio",
@@ -184,6 +196,11 @@ class Method(BaseModel):
     def coefficients(self) -> int:
         """The numbers in one device's channel in one round."""
         return self.antennas * self.subcarriers * self.model_blocks
+
+    @property
+    def uses_sionna(self) -> bool:
+        """Whether the fading is one of 3GPP's models, which take long to draw."""
+        return self.fading in get_args(Standard)
 
     @property
     def per_device(self) -> dict[str, int]:

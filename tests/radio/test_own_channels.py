@@ -38,7 +38,9 @@ def test_a_complex_trace_is_what_the_signals_pass_through(trace):
     rounds = rounds_of(given, uplink=uplink)
     for index in range(2):
         rounds.open(index).finish(np.zeros(4), from_array(np.ones((3, 4))))
-    assert np.array(heard) == pytest.approx(h[:2].swapaxes(-1, -2))
+    turned = np.array(heard) / h[:2].swapaxes(-1, -2)  # (rounds, devices, subcarriers, antennas)
+    assert abs(turned) == pytest.approx(1)
+    assert turned / turned[..., :1] == pytest.approx(1)  # a device turns all antennas' phases alike
 
 
 def test_a_complex_trace_trains_and_passes_the_audit(cli, trace):

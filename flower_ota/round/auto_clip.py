@@ -5,7 +5,6 @@ The mean vote is noisy, so the server keeps a belief about the median and does n
 """
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from flower_ota.radio.orders import Orders, ratio
 from flower_ota.radio.receiver import Estimate
@@ -38,6 +37,8 @@ class AutoClip:
         below the median, since the noise grows with the clip and stays in the model. For the same
         reason a round whose threshold may have been too high takes a shorter step.
         """
+        from scipy.ndimage import gaussian_filter1d  # slow to import
+
         old, both = self.state, (-2, -1)
         unanimous = orders.pilot * old["clip"] * orders.samples.sum(axis=both, keepdims=True)
         unanimous /= np.sqrt(orders.entries.slices)

@@ -14,6 +14,7 @@ from flower_ota.radio.channel import Channel, State
 from flower_ota.radio.entries import Entries
 from flower_ota.radio.orders import ratio
 from flower_ota.randomness import Randomness, Stream
+from flower_ota.round.levels import Levels, align, silence_harmful
 from flower_ota.round.parts import Radio
 from flower_ota.round.plan import Plan
 from flower_ota.round.steering import Beam, Steering
@@ -80,44 +81,20 @@ class PowerControl:
         available: np.ndarray | bool = True,
     ) -> Plan:
         """Plan a round for devices with `sizes` samples and mean gradients of norm `bounds`."""
-        link, sizes = replace(self.link, clip=clip), sizes * self.price.rate
-        loads = (np.maximum(sizes, 1) * bounds / np.sqrt(self.entries.slices))[..., None, :]
-        steering, rates = Steering(self.radio, link, state, loads, self._weights), None
-        if self.radio.digital:
-            steering, rates = steering.as_bit_pipe()
+        link = replace(self.link, clip=clip)
+        steering = Steering.of(self.radio, link, state, sizes, bounds, self._weights)
         members = self._sample(steering.state, available)
         if self.radio.ideal:
-            return self._without_noise(steering, members, sizes)
-
+            return self._without_noise(steering, members)
         even = self.price.spend(self._allowance / max(self.rounds * self.participation, 1))
-        members = steering.truncate(members, even, sizes)
+        members = steering.truncate(members, even)
         loudest = self._at_full_power(steering, members)
         costs, held = self._ask_policy(steering, members, loudest)
-        limits, weights = self.price.spend(costs), members * self._weights
+        limits = self.price.spend(costs)
         beam = steering.beam(members, limits) if steering.overhears and held.any() else loudest.beam
-        sigma = self._artificial_noise(steering, beam, weights, limits)
-        exposure = beam.exposure(link, weights, sigma)
-        reach = link.group_min(steering.reach(beam.gains, sigma), members)
-        alignment = exposure.alignment(limits, reach)
-        spends = exposure.by_slice(alignment)
-        useful = ~self._is_harmful(steering, weights, sizes, alignment, sigma, spends, even)
-        limits = np.minimum((spends * useful).max(axis=-2, keepdims=True) * _ROUND_UP, limits)
-        return Plan(
-            state.index,
-            link,
-            self._entries(state.index),
-            beam,
-            weights=weights * (alignment * useful > 0),
-            alignment=alignment * useful,
-            sigma=sigma,
-            limits=limits,
-            loads=loads,
-            sizes=sizes,
-            charged=np.minimum(self.price.cost(limits), costs)[..., 0, :],
-            full_spend=loudest.cost[..., 0, :],
-            held=held[..., 0, :],
-            rates=rates,
-        )
+        levels = align(steering, beam, members, limits)
+        levels = silence_harmful(levels, steering, even, self.channel.typical)
+        return self._written(steering, levels, costs, loudest.cost, held)
 
     def charge(self, plan: Plan) -> Plan:
         """Have the ledger record a plan's cost, and cut the plan down to what was granted."""
@@ -220,63 +197,39 @@ class PowerControl:
             caps = self.price.cost(factor * flat(self.channel.forecast(index)))
         return np.broadcast_to(caps, (*sending.shape[:-2], *caps.shape[-2:])).swapaxes(-1, -2)
 
-    def _artificial_noise(
-        self, steering: Steering, beam: Beam, weights: np.ndarray, limits: np.ndarray
-    ) -> np.ndarray:
-        link, method = steering.link, self.radio.method
-        if method.power != "artificial-noise" or self.radio.digital:
-            return np.full_like(link.group_sum(weights), method.sigma)
-        spend = link.group_min(limits / self._weights**2, weights > 0)
-        return link.filling_noise(spend, beam.gains, steering.loads, weights)
-
-    def _is_harmful(
-        self,
-        steering: Steering,
-        weights: np.ndarray,
-        sizes: np.ndarray,
-        alignment: np.ndarray,
-        sigma: np.ndarray,
-        spends: np.ndarray,
-        even: np.ndarray,
-    ) -> np.ndarray:
-        """Find the slices that are better left silent, and unpaid.
-
-        Their noise would exceed the largest possible gradient, and they get under 1% of what an
-        ordinary round of this run gets. In a run that is noisy throughout, rounds still go ahead,
-        since averaging over them is the only way to learn.
-        """
-        link, members, heads = steering.link, weights > 0, steering.link.group_sum(weights**2)
-        samples = (weights * sizes).sum(axis=-1, keepdims=True)
-        useful = link.spend(alignment, heads * sigma**2)
-        swamped = useful * samples**2 < link.sensitivity**2 / 2 * self.entries.size
-        typical = steering.reach(self.channel.typical[..., None, :], self.radio.method.sigma)
-        reach = link.group_min(typical * self._weights, members)
-        ordinary = np.minimum(
-            link.group_min(even / self._weights**2, members),
-            link.spend(reach, heads * self.radio.method.sigma**2),
-        )
-        return (swamped & (link.group_max(spends / self._weights**2) < 0.01 * ordinary)) | (
-            useful < 1e-100
-        )
-
-    def _without_noise(self, steering: Steering, members: np.ndarray, sizes: np.ndarray) -> Plan:
+    def _without_noise(self, steering: Steering, members: np.ndarray) -> Plan:
         """Plan for the ideal channel, which needs no power control and gives everything away."""
         alignment, spends = (
             1.0 * (steering.link.group_sum(members) > 0),
             np.where(members, np.inf, 0),
         )
+        levels = Levels(steering.beam(members), 1.0 * members, alignment, 0 * alignment, spends)
+        return self._written(steering, levels, spends, spends, np.zeros_like(members))
+
+    def _written(
+        self,
+        steering: Steering,
+        levels: Levels,
+        costs: np.ndarray,
+        full_cost: np.ndarray,
+        held: np.ndarray,
+    ) -> Plan:
+        """Write the plan down. A device is to pay for its most exposed slice, up to `costs`."""
+        index, spend = steering.state.index, levels.spends.max(axis=-2, keepdims=True)
+        charged = np.minimum(self.price.cost(spend * _ROUND_UP), costs)
         return Plan(
-            steering.state.index,
+            index,
             steering.link,
-            self._entries(steering.state.index),
-            steering.beam(members),
-            weights=1.0 * members,
-            alignment=alignment,
-            sigma=np.zeros_like(alignment),
-            limits=spends,
+            self._entries(index),
+            levels.beam,
+            weights=levels.weights * (levels.alignment > 0),
+            alignment=levels.alignment,
+            sigma=levels.sigma,
+            limits=self.price.spend(charged),
             loads=steering.loads,
-            sizes=sizes,
-            charged=spends[..., 0, :],
-            full_spend=spends[..., 0, :],
-            held=np.zeros_like(members[..., 0, :]),
+            sizes=steering.sizes,
+            charged=charged[..., 0, :],
+            full_spend=full_cost[..., 0, :],
+            held=held[..., 0, :],
+            rates=steering.rates,
         )

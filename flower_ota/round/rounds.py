@@ -1,6 +1,6 @@
 """The round, from the channel state to the new model, for one run or a batch of trials."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from flower_ota.round.books import Books
 from flower_ota.round.control import PowerControl, quota
 from flower_ota.round.parts import Radio, terms_of
 from flower_ota.round.plan import Outcome, Plan
-from flower_ota.round.server import EdgeServer
+from flower_ota.round.server import EdgeServer, MeanServer
 
 __all__ = ["Chunk", "Round", "Rounds", "Signals", "one_by_one"]
 
@@ -82,7 +82,9 @@ class Rounds:
             first=self.first,
             share=1 - method.centring,
         )
-        self._centring = self._centring_control(inputs) if self.first else self.control
+        self._centring: tuple[PowerControl, EdgeServer | MeanServer] = self.control, self.server
+        if self.first:
+            self._centring = self._centring_control(inputs), MeanServer(shape)
 
     @classmethod
     def of_trials(cls, radio: Radio, randomness: Randomness, **sizes: Any) -> "Rounds":
@@ -101,14 +103,10 @@ class Rounds:
         return Round(self._round(index, available))
 
     def _round(self, index: int, available: np.ndarray | bool) -> Generator[Any, Any, None]:
-        centring, server = index < self.first, self.server
-        control = self._centring if centring else self.control
-        bounds, clip = (
-            (np.ones_like(server.bounds), 1.0) if centring else (server.bounds, server.clip)
-        )
+        control, server = self._centring if index < self.first else (self.control, self.server)
 
         state = self.channel.state(index, control.entries.slices, self.sizes, self.ledger.remaining)
-        plan = control.plan(state, self.sizes, bounds, clip, available)
+        plan = control.plan(state, self.sizes, server.bounds, server.clip, available)
         plan = control.charge(plan)
         self.books.add_plan(plan)
         self.air.prepare(plan.serial, plan.link.shared, plan.beam.channel, plan.link.entries)
@@ -116,18 +114,17 @@ class Rounds:
         model, signals, present = yield plan  # the devices clip and sum
 
         plan = plan.within(plan.limits, present)
-        orders = plan.orders(self.radio.method.unit, server.threshold)
-        gains = self._true_gains(plan)
-        sent = transmit(
-            self._penalised(signals, model, plan, orders.senders), orders, self.randomness
+        orders, gains = (
+            plan.orders(self.radio.method.unit, server.threshold),
+            self._true_gains(plan),
         )
+        sums = self._penalised(signals(orders.senders), model, plan)
+        sent = transmit(sums, orders, self.randomness)
         received = self.air.carry(sent, gains, orders)
         estimate = receive(received, orders)
-
-        if estimate and centring:  # the mean of unit vectors lies in the unit ball
-            model = estimate.mean / np.maximum(np.linalg.norm(estimate.mean, axis=-1)[..., None], 1)
-        elif estimate:
+        if estimate:
             model = server.update(index - self.first, model, estimate, orders)
+
         outcome = Outcome(plan, orders)
         self.books.add_outcome(outcome, gains, control)
         yield model, outcome
@@ -138,13 +135,11 @@ class Rounds:
             return plan.beam.channel
         return plan.beam.channel * self.channel.error[..., plan.index, None, :, None]
 
-    def _penalised(
-        self, signals: Signals, model: np.ndarray, plan: Plan, senders: np.ndarray
-    ) -> Iterator[Chunk]:
+    def _penalised(self, sums: Iterable[Chunk], model: np.ndarray, plan: Plan) -> Iterator[Chunk]:
         """Add the penalty's gradient, where that is the devices' job."""
         method = self.radio.method
         theirs = method.regularizer_at == "device" and plan.index >= self.first
-        for devices, chunk in signals(senders):
+        for devices, chunk in sums:
             if theirs and method.regularization:
                 chunk = (
                     chunk

@@ -57,7 +57,7 @@ class EdgeServer:
 
     def update(self, index: int, model: np.ndarray, found: Estimate, orders: Orders) -> np.ndarray:
         """Return the model after step `index`, from 0."""
-        heard, gradient = orders.samples.any(axis=(-2, -1))[..., None], found.mean
+        heard, gradient = orders.samples.sum(axis=(-2, -1))[..., None] > 0, found.mean
         clip = np.reshape(self.clip, (*np.shape(self.clip)[:-2], 1))
         noise = orders.noise_std[..., None] * np.sqrt(orders.entries.kept) / clip
         if self._auto:
@@ -85,3 +85,16 @@ class EdgeServer:
             bounds = mean * np.sqrt(slices)
         bounds = np.clip(bounds[..., 0, :], 1e-9 * method.first_clip, method.first_clip)
         self.bounds = np.where(orders.samples.any(axis=-2), bounds, self.bounds)
+
+
+class MeanServer:
+    """The server in the centring round, whose "model" is the mean of inputs of length 1."""
+
+    clip, threshold = 1.0, None
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.bounds = np.ones(shape)
+
+    def update(self, index: int, model: np.ndarray, found: Estimate, orders: Orders) -> np.ndarray:
+        """Return the estimate, moved into the unit ball, where the true mean lies."""
+        return found.mean / np.maximum(np.linalg.norm(found.mean, axis=-1, keepdims=True), 1)

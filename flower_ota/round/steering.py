@@ -1,6 +1,6 @@
 """Which devices send on each slice, and where the antennas point."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,6 +51,8 @@ class Steering:
 
     Attributes
     ----------
+    sizes
+        The expected number of each device's samples in the round.
     loads
         The expected norm of each device's signal on a slice: (..., 1, devices).
     weights
@@ -60,23 +62,39 @@ class Steering:
     radio: Radio
     link: Link
     state: State
+    sizes: np.ndarray
     loads: np.ndarray
     weights: np.ndarray
+    rates: Rates | None = None
+
+    @classmethod
+    def of(
+        cls,
+        radio: Radio,
+        link: Link,
+        state: State,
+        sizes: np.ndarray,
+        bounds: np.ndarray,
+        weights: np.ndarray,
+    ) -> "Steering":
+        """Start from the devices' numbers of samples D, and the norms G of their mean gradients."""
+        method, rates = radio.method, None
+        slices, _, antennas = state.coefficients.shape[-3:]
+        sizes = sizes * method.batch_fraction
+        loads = (np.maximum(sizes, 1) * bounds / np.sqrt(slices))[..., None, :]
+        if radio.digital:  # the channel sets the rates; the numbers then neither fade nor add up
+            worst = state.gains * (1 - method.csi_error)
+            snr = np.asarray(link.power) / link.dimension * antennas * worst**2
+            rates = Rates.at(snr, link.dimension)
+            gains = np.broadcast_to(1.0 * (rates.carried > 0), snr.shape)
+            state = State(state.index, gains[..., None], gains)
+        return cls(radio, link, state, sizes, loads, weights, rates)
 
     @property
     def overhears(self) -> bool:
         """Whether a curious server can learn more than the combiner passes on."""
         several = self.state.coefficients.shape[-1] > 1
         return several and self.link.shared and self.radio.method.observer == "antennas"
-
-    def as_bit_pipe(self) -> tuple["Steering", Rates]:
-        """Let the channel set a digital link's rates. Its numbers then neither fade nor add up."""
-        state, link = self.state, self.link
-        worst = state.gains * (1 - self.radio.method.csi_error)
-        snr = np.asarray(link.power) / link.dimension * state.coefficients.shape[-1] * worst**2
-        rates = Rates.at(snr, link.dimension)
-        gains = np.broadcast_to(1.0 * (rates.carried > 0), snr.shape)
-        return replace(self, state=State(state.index, gains[..., None], gains)), rates
 
     def beam(self, members: np.ndarray, limits: np.ndarray | None = None) -> Beam:
         """Point the antennas for the power limits, and for any `limits` on the spends too."""
@@ -103,7 +121,7 @@ class Steering:
             return gains * _UNLIMITED / self.link.clip
         return self.link.reach(gains, self.loads, sigma) / self.weights
 
-    def truncate(self, members: np.ndarray, limits: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def truncate(self, members: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """Leave devices out of the slices on which they are weak.
 
         With `auto` and a shared beam, devices and beam are chosen together: sets of devices are
@@ -117,7 +135,7 @@ class Steering:
             return members & (state.gains >= threshold)
 
         def choose(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self._least_error(members, gains, limits, sizes)
+            return self._least_error(members, gains, limits)
 
         kept, error = choose(self.beam(members, limits).gains)
         if state.coefficients.shape[-1] > 1 and self.link.shared:
@@ -128,9 +146,10 @@ class Steering:
         return kept
 
     def _least_error(
-        self, members: np.ndarray, gains: np.ndarray, limits: np.ndarray, sizes: np.ndarray
+        self, members: np.ndarray, gains: np.ndarray, limits: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        link, private = self.link, self.link.alignment(limits) / self.weights
+        link, sizes = self.link, self.sizes
+        private = link.alignment(limits) / self.weights
         if self.overhears:
             private = np.minimum(private, 1e150) * ratio(gains, self._lengths)
         with np.errstate(divide="ignore", over="ignore"):

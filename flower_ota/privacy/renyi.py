@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import gammaln
 
 from flower_ota.errors import InputError
 
@@ -118,7 +117,8 @@ class Price:
 def _binomial_terms(order: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
     """Return j(j − 1) and the logarithm of the chance of j, for j from 2 to α."""
     j = np.arange(2.0, order + 1)
-    log_ways = gammaln(order + 1) - gammaln(j + 1) - gammaln(order - j + 1)
+    log_factorials = np.array([math.lgamma(count + 1) for count in range(order + 1)])
+    log_ways = (log_factorials[-1] - log_factorials - log_factorials[::-1])[2:]
     return j * (j - 1), log_ways + j * math.log(rate) + (order - j) * math.log1p(-rate)
 
 

@@ -93,6 +93,8 @@ def _default_trials(settings: Settings) -> int:
     if settings.antennas > 1 and settings.access == "noma":  # each slice needs a beam
         beams = settings.rounds * settings.coefficients / settings.antennas
         most = min(most, 4e4 / (beams * max(settings.devices, 10)))
+    if settings.uses_sionna:
+        most = min(most, 100, 3e4 / (settings.rounds * settings.devices))
     return int(np.clip(most, 3, 1000))
 
 

@@ -25,7 +25,7 @@ from flower_ota.studies.audit.canaries import WIDTH, clipped_canary, pairs
 
 _SAMPLES = 4  # on each device, for each slice
 _LEAST_KEPT = 0.05  # sending less hides nothing more, and would only make the game's model large
-_POOL = 10  # channels in a batch, where each needs a beam
+_POOL = 10  # channels in a batch, where they are slow to make
 _WATCHED_ROUNDS = 16  # the last rounds, whose raw signals the attacker may combine freely
 
 
@@ -45,8 +45,9 @@ class Game:
         # The model plays no part in the game, so it is held still.
         self._settings = settings.model_copy(update={"regularization": 0.0, "keep_fraction": kept})
         self._radio = Radio.of(self._settings, **own)
-        self._pooled = settings.antennas > 1 and settings.access == "noma"
-        if self._pooled:
+        beams = settings.antennas > 1 and settings.access == "noma"
+        self._pooled = beams or settings.uses_sionna
+        if beams:
             self._radio = replace(self._radio, beamformer=_once_per_channel(self._radio.beamformer))
         self._radio.check(settings.rounds, settings.devices)
         slices = 1 if self._radio.ideal else settings.subcarriers * settings.model_blocks
@@ -93,7 +94,7 @@ class Game:
 class _FewChannels(Randomness):
     """Trials with noise of their own that take turns on a few channels, the same in both worlds.
 
-    A beam for every trial would take hours, and the guarantee has to hold on each channel anyway.
+    A beam or a 3GPP drop for every trial would take hours, and the guarantee holds on each channel.
     """
 
     def __init__(self, seed: int, channel_seed: int, trials: int) -> None:

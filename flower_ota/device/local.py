@@ -17,7 +17,7 @@ from flower_ota.device.sample import Batch
 from flower_ota.errors import InputError
 
 LossFn = Callable[[Any, Any], Tensor]
-_BATCH = 32
+BATCH = 32
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class LocalSGD:
     ) -> None:
         """Train `model` in place. Errors pass through."""
         for batch in (batch for _ in range(self.epochs) for batch in batches()):
-            for rows in torch.randperm(len(leaves(batch)[0])).split(_BATCH):
+            for rows in torch.randperm(len(leaves(batch)[0])).split(BATCH):
                 try:
                     self.step(model, loss_fn, map_tensors(itemgetter(rows), batch))
                 except ValueError as error:  # as from BatchNorm, on a last batch of one
@@ -54,16 +54,22 @@ class LocalSGD:
     @torch.enable_grad()
     def step(self, model: nn.Module, loss_fn: LossFn, batch: Batch) -> None:
         """Take one step down the batch's mean loss."""
-        count = len(leaves(batch)[0])
-        outputs = call_model(model, to_model(model, batch[0]))
-        targets = to_model(model, batch[1], cast=False)
-        loss = loss_fn(widened(outputs), targets)
-        if loss.shape == (count, count) and _one_each(outputs, count) and _one_each(targets, count):
-            loss = loss.diagonal()  # (n, 1) was broadcast against (n,)
+        loss = mean_loss(model, loss_fn, batch)
         trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        gradients = torch.autograd.grad(loss.mean(), trained, materialize_grads=True)
+        gradients = torch.autograd.grad(loss, trained, materialize_grads=True)
         for parameter, gradient in zip(trained, gradients, strict=True):
             parameter.detach().sub_(gradient, alpha=self.rate)
+
+
+def mean_loss(model: nn.Module, loss_fn: LossFn, batch: Batch) -> Tensor:
+    """Return the mean of the samples' losses."""
+    count = len(leaves(batch)[0])
+    outputs = call_model(model, to_model(model, batch[0]))
+    targets = to_model(model, batch[1], cast=False)
+    loss = loss_fn(widened(outputs), targets)
+    if loss.shape == (count, count) and _one_each(outputs, count) and _one_each(targets, count):
+        loss = loss.diagonal()  # (n, 1) was broadcast against (n,)
+    return loss.mean()
 
 
 def widened(outputs: Any) -> Any:

@@ -22,7 +22,7 @@ def dot(outputs, targets):
 
 
 def norm(gradient):
-    return math.hypot(*(x for g in gradient.values() for x in g.flatten().tolist()))
+    return math.hypot(*torch.cat([g.flatten() for g in gradient.values()]).tolist())
 
 
 def single_gradients(model, loss_fn, inputs, targets):

@@ -296,11 +296,12 @@ def test_other_models_are_exact(name):
 
 
 @pytest.mark.parametrize("name", ["linear", "mlp", "cnn"])
-def test_built_in_models_take_the_fast_path(name, monkeypatch):
+@pytest.mark.parametrize("loss_fn", [cross_entropy, lambda out, y: cross_entropy(out, y)])
+def test_built_in_models_take_the_fast_path(name, loss_fn, monkeypatch):
     only(monkeypatch, "fast")
     model = build_model(name, (1, 28, 28)).float()
     inputs, targets = torch.randn(9, 1, 28, 28).float(), torch.arange(9)
-    assert_exact(model, inputs, targets, cross_entropy, tolerance=1e-5)
+    assert_exact(model, inputs, targets, loss_fn, tolerance=1e-5)
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -593,7 +594,8 @@ from flower_ota.device.clipping import clipped_gradient_sum
 from flower_ota.tasks.models import build_model
 batch = torch.ones(2, 1, 28, 28), torch.arange(2)
 loss_fn = torch.nn.CrossEntropyLoss(reduction="none")
-clipped_gradient_sum(build_model("cnn", (1, 28, 28)), loss_fn, [batch], 1.0)
+for loss in (loss_fn, lambda *args: loss_fn(*args)):  # directly, and under vmap
+    clipped_gradient_sum(build_model("cnn", (1, 28, 28)), loss, [batch], 1.0)
 assert not {"torch._dynamo", "sympy"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

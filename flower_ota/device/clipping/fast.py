@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from flower_ota.device.clipping import reach, stock, written
 from flower_ota.device.clipping.branches import Branches
+from flower_ota.device.clipping.direct import direct_terms
 from flower_ota.device.clipping.inputs import count_of, leaves, map_tensors
 from flower_ota.device.clipping.job import Batch, Job, Unsupported
 from flower_ota.device.clipping.sinks import Sink
@@ -34,7 +35,10 @@ class FastPath:
 
     def __init__(self, job: Job, batch: Batch) -> None:
         self.job = job
-        known = stock.perceptron_bytes(job.perceptron, batch[0])
+        inputs, targets = batch
+        stacked = job.stack and type(inputs) is Tensor
+        known = stock.sample_bytes(job.stack, job.placed((inputs[:0], None))[0]) if stacked else 0
+        self._direct = known and job.stateless and stock.is_class_loss(job.loss_fn, targets)
         self._spares_inputs = bool(known)
         self._sample_bytes = known or _guessed_bytes(job, batch)
 
@@ -55,11 +59,15 @@ class FastPath:
             return _measured(terms, self.job.clip) if terms else None
 
     def _terms(self, chunk: Batch, branches: Branches) -> dict[str, Term]:
-        tape = Tape(self.job, count_of(chunk), branches)
         inputs, targets = self.job.placed(chunk)
         if not self._spares_inputs or inputs.is_inference():
             inputs = map_tensors(Tensor.clone, inputs)
-        losses = tape.losses((inputs, map_tensors(Tensor.clone, targets)))
+        chunk = inputs, map_tensors(Tensor.clone, targets)
+        return direct_terms(self.job, chunk) if self._direct else self._taped(chunk, branches)
+
+    def _taped(self, chunk: Batch, branches: Branches) -> dict[str, Term]:
+        tape = Tape(self.job, count_of(chunk), branches)
+        losses = tape.losses(chunk)
         if not losses.requires_grad:
             raise Unsupported
         real = [leaf for _, leaf in tape.leaves.values() if leaf.requires_grad]

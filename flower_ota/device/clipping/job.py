@@ -44,23 +44,20 @@ class Job:
         self.learns = False  # whether any loss has depended on a parameter
         self.worked = self.failed = 0
         self.error: BaseException | None = None  # of the first sample that failed
-        self.modules = [
-            *model.modules(),
-            *(loss_fn.modules() if isinstance(loss_fn, nn.Module) else ()),
-        ]
-        self.hooked = _has_backward_hooks(self.modules, self.params)
-        self.perceptron = stock.perceptron_weights(model)
-        self._stateless = self.perceptron and stock.is_stock_loss(loss_fn) and not self.hooked
+        self.modules = _modules(model, loss_fn)
+        self.hooked = has_backward_hooks(self.modules, self.params)
+        self.stack = stock.stack_of(model)
+        self.stateless = bool(self.stack) and stock.is_stock_loss(loss_fn) and not self.hooked
         self._move = mover(model)
 
     def remember(self) -> None:
         """Note the state to return to. The code that loads a batch may have changed it."""
-        if not self._stateless:
+        if not self.stateless:
             self.snapshot, self.streams = Snapshot(self.model, self.loss_fn), Streams()
 
     def reset(self) -> bool:
         """Undo a pass, and return whether it used random numbers that vmap does not separate."""
-        if self._stateless:
+        if self.stateless:
             return False
         self.snapshot.restore()
         return self.streams.renew()
@@ -111,6 +108,17 @@ class Job:
             _log.warning("The loss does not depend on any trainable parameter, so the sum is zero.")
 
 
+def is_stateless(model: nn.Module, loss_fn: object) -> bool:
+    """Whether the model and the loss are stock parts of torch, which keep and draw nothing."""
+    if not (stock.stack_of(model) and stock.is_stock_loss(loss_fn)):
+        return False
+    return not has_backward_hooks(_modules(model, loss_fn), dict(model.named_parameters()))
+
+
+def _modules(model: nn.Module, loss_fn: object) -> list[nn.Module]:
+    return [*model.modules(), *(loss_fn.modules() if isinstance(loss_fn, nn.Module) else ())]
+
+
 def _check(loss_fn: object, clip: object) -> None:
     if not (isinstance(clip, Real) and math.isfinite(clip) and float(clip) > 0):
         raise InputError(f"clip must be a finite, positive number, not {clip!r}.")
@@ -120,7 +128,7 @@ def _check(loss_fn: object, clip: object) -> None:
         )
 
 
-def _has_backward_hooks(modules: list[nn.Module], params: dict[str, Tensor]) -> bool:
+def has_backward_hooks(modules: list[nn.Module], params: dict[str, Tensor]) -> bool:
     """Whether a hook may change gradients. Only a plain backward pass is sure to call it."""
     return bool(
         torch_module._global_backward_hooks

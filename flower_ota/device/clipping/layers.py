@@ -15,7 +15,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from flower_ota.device.clipping.job import Unsupported
-from flower_ota.device.clipping.terms import Dense, Lookup, Term, outer_products, stays_factored
+from flower_ota.device.clipping.terms import (
+    Dense,
+    Lookup,
+    Outer,
+    Term,
+    outer_products,
+    stays_factored,
+)
 
 _PATCH_BYTES = 2 << 20  # of convolution patches at a time, so that they stay in cache
 
@@ -54,6 +61,10 @@ def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Result
     samples, *inner, features = input.shape
     if features != ins or (bias is not None and bias.shape != (outs,)):
         raise Unsupported
+    if not inner:
+        return Result(
+            _product(input, weight, bias), (samples, outs), lambda g: Outer(g, input), Dense
+        )
     rows = input.reshape(-1, ins)
     return Result(
         _product(rows, weight, bias),

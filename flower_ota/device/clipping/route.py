@@ -39,7 +39,7 @@ class Routes:
                 route.add(batch, sink)
 
     def _route(self, batch: Batch) -> "Route":
-        shape = repr(map_tensors(lambda part: (part.shape[1:], part.dtype), batch))
+        shape = repr(map_tensors(lambda part: (type(part), part.shape[1:], part.dtype), batch))
         if shape not in self._routes:
             fast = FastPath(self.job, batch) if fast_path_works() and suits(self.job) else None
             self._routes[shape] = Route(self.job, fast)

@@ -38,8 +38,8 @@ def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor | None:
     return F.one_hot(tensor, num_classes) if num_classes > 0 else None
 
 
-def _max_pool(input: Tensor, **options: Any) -> Tensor | None:
-    """The CPU kernel is vectorised only if the channels come last in memory."""
+def max_pool(input: Tensor, **options: Any) -> Tensor | None:
+    """Pool with the channels last in memory: only then is the CPU kernel vectorised."""
     if input.ndim != 5 or input.shape[2] < 8 or not (input.is_cpu and input.is_contiguous()):
         return None
     images = _channels_last(input.flatten(0, 1))
@@ -80,7 +80,7 @@ SHORTCUTS: dict[Any, Shortcut] = {
     F.cross_entropy: Shortcut(partial(_class_loss, F.cross_entropy), ("input", "target")),
     F.nll_loss: Shortcut(partial(_class_loss, F.nll_loss), ("input", "target"), ("weight",)),
     F.one_hot: Shortcut(_one_hot, ("tensor",), ("num_classes",)),
-    F.max_pool2d: Shortcut(_max_pool, ("input",), ("kernel_size", "stride", "padding", "dilation")),
+    F.max_pool2d: Shortcut(max_pool, ("input",), ("kernel_size", "stride", "padding", "dilation")),
     F.scaled_dot_product_attention: Shortcut(
         _attention, ("query", "key", "value", "attn_mask"), ("dropout_p", "is_causal")
     ),

@@ -65,11 +65,7 @@ class DeviceSums:
                 samples = torch.as_tensor(positions, device=weights.device)[samples]
             places = runs(devices, 1, weights.device)
             for name, term in terms.items():
-                sums = term.weighted_sum(grouped, samples).flatten(1)
-                if isinstance(places, slice):
-                    self.sums[name][places].add_(sums)
-                else:
-                    self.sums[name].index_add_(0, places, sums.to(self.sums[name].dtype))
+                self.sums[name][places] += term.weighted_sum(grouped, samples).flatten(1)
 
 
 def equal_groups(owners: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:

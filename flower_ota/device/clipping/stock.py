@@ -1,39 +1,66 @@
-"""Recognise plain stacks of torch's Linear layers, and its losses, which need no watching.
+"""Plain stacks of torch's own layers, and its losses, which need no watching.
 
-These models are so quick that a snapshot, a copy of the inputs, or a small first chunk to measure
-their memory, would show in the time.
+They keep nothing, draw nothing and, given the right number of axes, cannot mix samples. They are
+also so quick that a snapshot, vmap, or a small first chunk to measure their memory would show.
 """
 
 from functools import partial
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.nn.modules import module as torch_module
 
-_LAYERS = (nn.Sequential, nn.Flatten, nn.Linear, nn.Tanh, nn.ReLU)
+_AXES = {nn.Linear: 2, nn.Conv2d: 4, nn.MaxPool2d: 4}  # with fewer, these could mix samples
+_LAYERS = {*_AXES, nn.Flatten, nn.Tanh, nn.ReLU}
 _LOSSES = (nn.CrossEntropyLoss, nn.NLLLoss, nn.MSELoss, nn.BCEWithLogitsLoss)
 _LOSS_FUNCTIONS = (F.cross_entropy, F.nll_loss, F.mse_loss, F.binary_cross_entropy_with_logits)
+_USUAL = {"start_dim": 1, "end_dim": -1, "padding_mode": "zeros", "return_indices": False}
 
 
-def perceptron_weights(model: nn.Module) -> list[Tensor]:
-    """Return the weights of such a stack, or nothing for any other model."""
-    if type(model) not in _LAYERS:
+def stack_of(model: nn.Module) -> list[Any]:
+    """Return the layers of such a stack in their order, or nothing for any other model."""
+    layers = _unrolled(model)
+    if not all(type(layer) in _LAYERS and _is_usual(layer) for layer in layers):
         return []
-    layers = [layer for _, layer in model.named_modules(remove_duplicate=False)]
-    if not all(type(layer) in _LAYERS and _is_untouched(layer) for layer in layers):
-        return []
-    weights: list[Tensor] = [layer.weight for layer in layers if isinstance(layer, nn.Linear)]
-    return weights if len(set(map(id, weights))) == len(weights) else []
+    params = [p for layer in layers for p in layer._parameters.values() if p is not None]
+    plain = all(type(p) is nn.Parameter and p.element_size() >= 4 for p in params)
+    return layers if plain and len(set(map(id, params))) == len(params) else []
 
 
-def perceptron_bytes(weights: list[Tensor], inputs: object) -> int:
-    """Return the bytes that a sample needs in the stack with these weights, or 0 if unknown."""
-    if not (weights and isinstance(inputs, Tensor)):
-        return 0
-    if inputs.shape[1:].numel() != weights[0].shape[1]:
-        return 0
-    values = weights[0].shape[1] + 3 * sum(weight.shape[0] for weight in weights)
-    return values * max(4, weights[0].element_size())
+def _unrolled(module: Any) -> list[Any]:
+    if type(module) is nn.Sequential and _is_untouched(module):
+        return [layer for child in module for layer in _unrolled(child)]
+    return [module]
+
+
+def _is_usual(layer: nn.Module) -> bool:
+    attributes = vars(layer)
+    weighted = type(layer) in (nn.Linear, nn.Conv2d)
+    return (
+        _is_untouched(layer)
+        and layer._parameters.keys() == ({"weight", "bias"} if weighted else set())
+        and all(attributes.get(name, usual) == usual for name, usual in _USUAL.items())
+    )
+
+
+def sample_bytes(layers: list[Any], none: Tensor) -> int:
+    """Return the memory for one sample, found with a batch of none, or 0 if it does not fit."""
+    values = none.shape[1:].numel()
+    for layer in layers:
+        kind = type(layer)
+        if none.ndim < 2 or none.ndim != _AXES.get(kind, none.ndim):
+            return 0
+        try:
+            none = layer.forward(none)
+        except Exception:
+            return 0
+        if kind is not nn.Flatten:
+            values += none.shape[1:].numel() * (2 if layer._parameters else 1)  # with gradients
+        if kind is nn.Conv2d:
+            values += layer.weight.numel()
+    return values * max(4, none.element_size())
 
 
 def is_stock_loss(loss_fn: object) -> bool:
@@ -41,6 +68,16 @@ def is_stock_loss(loss_fn: object) -> bool:
     if isinstance(loss_fn, nn.Module):
         return type(loss_fn) in _LOSSES and _is_untouched(loss_fn)
     return type(loss_fn) is partial and loss_fn.func in _LOSS_FUNCTIONS
+
+
+def is_class_loss(loss_fn: object, targets: object) -> bool:
+    """Whether a stock loss is each sample's unweighted cross-entropy with its one label."""
+    labels = type(targets) is Tensor and targets.ndim == 1 and targets.dtype == torch.int64
+    if type(loss_fn) is partial:
+        plain = not loss_fn.args and loss_fn.keywords == {"reduction": "none"}
+        return labels and plain and loss_fn.func is F.cross_entropy
+    plain = type(loss_fn) is nn.CrossEntropyLoss and loss_fn.reduction == "none"
+    return labels and plain and getattr(loss_fn, "weight", None) is None
 
 
 def _is_untouched(module: nn.Module) -> bool:

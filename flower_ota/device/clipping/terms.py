@@ -47,7 +47,7 @@ class Dense:
         return row_norms(self.grads).square_(), None
 
     def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
-        grads = self.grads[rows].unflatten(0, weights.shape)
+        grads = _grouped(self.grads, rows, weights)
         return weights.to(grads.dtype).unsqueeze(-2) @ grads
 
     def dense(self, rows: Rows) -> Tensor:
@@ -67,8 +67,8 @@ class Outer:
         return g * a, _underflow(g + a, self.grads.shape[1] + self.inputs.shape[1])
 
     def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
-        grads = self.grads[rows].unflatten(0, weights.shape) * weights.unsqueeze(-1)
-        return grads.mT @ self.inputs[rows].unflatten(0, weights.shape)
+        grads = _grouped(self.grads, rows, weights) * weights.unsqueeze(-1)
+        return grads.mT @ _grouped(self.inputs, rows, weights)
 
     def dense(self, rows: Rows) -> Tensor:
         return (self.grads[rows][:, :, None] * self.inputs[rows][:, None]).flatten(1)
@@ -89,7 +89,7 @@ class OuterSum:
         return (gram_g * gram_a).sum((1, 2)).clamp_(min=0), cancellation + underflow
 
     def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
-        grads, inputs = (t[rows].unflatten(0, weights.shape) for t in (self.grads, self.inputs))
+        grads, inputs = (_grouped(t, rows, weights) for t in (self.grads, self.inputs))
         return (grads * weights[..., None, None]).flatten(-3, -2).mT @ inputs.flatten(-3, -2)
 
     def dense(self, rows: Rows) -> Tensor:
@@ -131,6 +131,11 @@ class Lookup:
 
     def dense(self, rows: Rows) -> Tensor:
         return self.weighted_sum(self.grads.new_ones(self.samples, 1)[rows], rows)
+
+
+def _grouped(values: Tensor, rows: Rows, weights: Tensor) -> Tensor:
+    chosen = values if rows is ALL else values[rows]
+    return chosen if weights.ndim == 1 else chosen.unflatten(0, weights.shape)
 
 
 def row_norms(rows: Tensor) -> Tensor:

@@ -1,0 +1,216 @@
+"""Local training of many devices at once, with a copy of the weights for each under vmap."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call
+from torch.overrides import TorchFunctionMode
+
+from flower_ota.device.clipping import Snapshot, map_tensors
+from flower_ota.device.clipping.devices import DeviceBatch, blocks_of
+from flower_ota.device.clipping.inputs import leaves, rows_of
+from flower_ota.device.clipping.job import FAILURES, has_backward_hooks
+from flower_ota.device.clipping.sinks import equal_groups
+from flower_ota.device.clipping.streams import Streams
+from flower_ota.device.entropy import Entropy
+from flower_ota.device.local import BATCH, LocalSGD, LossFn, mean_loss
+from flower_ota.device.reader import described, log
+from flower_ota.device.sample import Batch
+from flower_ota.device.weights import place_of
+from flower_ota.errors import InputError
+
+_BLOCK_BYTES = 8 << 20  # of updates at a time
+_STEP_BYTES = 4 << 20  # of samples in one step of all devices
+# vmap joins the devices' tables and skips the range check, so an index could reach a neighbour's.
+_UNCHECKED = ("embedding", "one_hot")
+
+
+class OneAtATime(Exception):
+    """This model's devices cannot be trained together."""
+
+
+def local_updates(
+    model: nn.Module,
+    loss_fn: LossFn,
+    sgd: LocalSGD,
+    batches: Iterable[DeviceBatch],
+    seeds: Iterable[int | None] | None = None,
+) -> Iterator[Tensor]:
+    """Yield what `sgd` would add to the weights on each device, in blocks of consecutive devices.
+
+    The batches and blocks are those of `try_clipped_sums`, and the model is left as it was. A
+    device that fails, or whose update is not finite, gets zeros. `seeds` holds the seed of each
+    device's `Entropy`. Without one, it shuffles with torch's global generator.
+
+    Raises
+    ------
+    OneAtATime
+        Before the first block, if the model has buffers, draws random numbers, looks up
+        embeddings, or does anything else that vmap cannot do for each device apart.
+    """
+    trainer = _Trainer(model, loss_fn, sgd)
+    remaining = iter(() if seeds is None else seeds)
+    for batch, counts, block in blocks_of(batches, trainer.params, _BLOCK_BYTES):
+        own = list(islice(remaining, len(counts)))
+        if seeds is not None and len(own) < len(counts):
+            raise InputError("seeds must hold one seed for each device.")
+        with torch.inference_mode(False), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            trainer.fill(block, batch, counts, own or [None] * len(counts))
+        yield block
+    if trainer.errors:
+        log.warning(
+            "Local training failed on %d devices, which count as zero updates. The first: %s",
+            *(len(trainer.errors), trainer.errors[0]),
+        )
+
+
+class _Trainer:
+    """Trains devices with equally many samples together, and cuts up a group that raises."""
+
+    def __init__(self, model: nn.Module, loss_fn: LossFn, sgd: LocalSGD) -> None:
+        self.model, self.loss_fn, self.sgd = model, loss_fn, sgd
+        named = {name: p for name, p in model.named_parameters("model") if p.requires_grad}
+        self.loss = _MeanLoss(model, loss_fn, set(map(id, named.values())))
+        _require_plain(self.loss, named)
+        self.names, self.params = list(named), list(named.values())
+        self.errors: list[str] = []
+        self._begun = False
+
+    def fill(self, block: Tensor, batch: Batch, counts: np.ndarray, seeds: list) -> None:
+        """Write the update of each device into its row of `block`."""
+        try:
+            self._snapshot = Snapshot(self.model, self.loss_fn)
+        except InputError as error:
+            raise OneAtATime(str(error)) from error
+        sample_bytes = sum(part[:1].nbytes for part in leaves(batch))
+        block.zero_()
+        for devices, starts, count in equal_groups(np.arange(len(counts)).repeat(counts)):
+            size = max(1, _STEP_BYTES // max(1, sample_bytes * min(count, BATCH)))
+            for first in range(0, len(devices), size):
+                some = slice(first, first + size)
+                group = [(d, s, seeds[d]) for d, s in zip(devices[some], starts[some], strict=True)]
+                self._train(block, batch, group, count)
+        for row in (~torch.linalg.vector_norm(block, dim=1).isfinite()).nonzero()[:, 0]:
+            if not block[row].double().square().sum().isfinite():
+                block[row] = 0
+                self.errors.append("the update is not finite")
+        self._begun = True
+
+    def _train(self, block: Tensor, batch: Batch, group: list[tuple], count: int) -> None:
+        devices, starts, seeds = zip(*group, strict=True)
+        try:
+            ends = self._together(batch, self._orders(starts, seeds, count))
+        except FAILURES as error:
+            if len(group) > 1:
+                for half in (group[: len(group) // 2], group[len(group) // 2 :]):
+                    self._train(block, batch, half, count)
+                return
+            ends = self._alone(rows_of(batch, slice(starts[0], starts[0] + count)), seeds[0])
+            if ends and not self._begun:  # so the fault is not the device's
+                raise OneAtATime(described(error)) from error
+        rows = torch.tensor(devices, device=block.device)
+        columns = block.split([p.numel() for p in self.params], 1)
+        for column, end, start in zip(columns, ends, self.params, strict=False):
+            column[rows] = end.sub_(start.detach()).reshape(len(rows), -1)
+
+    def _orders(self, starts: tuple, seeds: tuple, count: int) -> Tensor:
+        """Return the rows that each device takes, in shape (devices, epochs, count)."""
+        own = torch.Generator()
+        orders = torch.empty(len(seeds), max(0, self.sgd.epochs), count, dtype=torch.int64)
+        for epochs, seed in zip(orders.unbind(), seeds, strict=True):
+            generator = None if seed is None else own.manual_seed(int(seed))
+            for order in epochs.unbind():
+                torch.randperm(count, generator=generator, out=order)
+        return orders + torch.tensor(starts)[:, None, None]
+
+    def _together(self, batch: Batch, orders: Tensor) -> list[Tensor]:
+        """Return the trained weights, with the device on the first axis."""
+        weights = [p.detach().repeat(len(orders), *[1] * p.ndim) for p in self.params]
+        streams = Streams()
+        try:
+            for epoch in orders.unbind(1):
+                for rows in epoch.split(BATCH, 1):
+                    self._step(weights, map_tensors(itemgetter(rows), batch))
+        finally:
+            self._snapshot.restore()
+            drew = streams.renew()
+        if drew:
+            raise OneAtATime("the model or the loss uses a global random generator")
+        return weights
+
+    @torch.enable_grad()
+    def _step(self, weights: list[Tensor], batch: Batch) -> None:
+        def loss_of(own: list[Tensor], samples: Batch) -> Tensor:
+            return functional_call(self.loss, dict(zip(self.names, own, strict=True)), (samples,))
+
+        tracked = [weight.detach().requires_grad_() for weight in weights]
+        losses = torch.vmap(loss_of)(tracked, batch)
+        gradients = torch.autograd.grad(losses.sum(), tracked, materialize_grads=True)
+        for weight, gradient in zip(weights, gradients, strict=True):
+            weight.sub_(gradient, alpha=self.sgd.rate)
+
+    def _alone(self, batch: Batch, seed: int | None) -> list[Tensor]:
+        """Train one device without vmap. Return nothing if it fails."""
+        try:
+            with Entropy(seed, place_of(self.model)):
+                self.sgd.train(self.model, self.loss_fn, lambda: [batch])
+            return [p.detach()[None].clone() for p in self.params]
+        except FAILURES as error:
+            self.errors.append(described(error))
+            return []
+        finally:
+            self._snapshot.restore()
+
+
+class _MeanLoss(nn.Module):
+    """The model with its loss, so that a loss that reads the weights gets the device's own."""
+
+    def __init__(self, model: nn.Module, loss_fn: LossFn, shared: set[int]) -> None:
+        super().__init__()
+        self.model, self.loss_fn, self.shared = model, loss_fn, shared
+
+    def forward(self, batch: Batch) -> Tensor:
+        with _Apart(self.shared) as apart:
+            loss = mean_loss(self.model, self.loss_fn, batch)
+        if apart.error:  # the user's `except` must not act on all devices for one
+            raise apart.error
+        return loss
+
+
+class _Apart(TorchFunctionMode):
+    """Refuses the operations that vmap would not do as each device does them alone."""
+
+    def __init__(self, shared: set[int]) -> None:
+        super().__init__()
+        self.shared = shared  # the ids of the real parameters
+        self.error: Exception | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            if (name := getattr(func, "__name__", "")).startswith(_UNCHECKED):
+                raise OneAtATime(f"vmap does not check the indices of {name}")
+            if not self.shared.isdisjoint(map(id, leaves((args, kwargs)))):
+                raise OneAtATime("a parameter is used other than through its module")
+            return func(*args, **(kwargs or {}))
+        except Exception as error:
+            self.error = self.error or error
+            raise
+
+
+def _require_plain(loss: _MeanLoss, params: dict[str, Any]) -> None:
+    modules = list(loss.modules())
+    if {p.dtype for p in params.values()} not in ({torch.float32}, {torch.float64}):
+        raise OneAtATime("the trainable parameters are not all float32, or all float64")
+    if not all(isinstance(v, nn.Parameter) for v in loss.model.state_dict(keep_vars=True).values()):
+        raise OneAtATime("the model has buffers, which are part of its update")
+    if has_backward_hooks(modules, params):
+        raise OneAtATime("a hook may change the gradients")
+    if any(isinstance(module, torch.jit.ScriptModule) for module in modules):
+        raise OneAtATime("TorchScript hides its operations")

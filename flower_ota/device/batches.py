@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 
 from flower_ota.device.loaders import Data, samples_of
 from flower_ota.device.reader import Reader, described
-from flower_ota.device.sample import Batch, Sample, as_pair, stacked
+from flower_ota.device.sample import Batch, Sample, as_pair, copy_of, plain_form, stacked
 from flower_ota.errors import InputError
 
 _COPY_BYTES = 8 << 20  # the size of a batch that has to be copied together
@@ -51,10 +51,15 @@ def batches_from(reader: Reader, *, in_order: bool = False) -> Iterator[Batch]:
     samples = reader.samples
     if not len(samples):
         return
-    # A subclass may transform samples in __getitem__.
-    if type(samples.source) is TensorDataset and samples.collate is None:
+    if samples.are_tensors:
         yield from _of_tensors(samples.source.tensors, samples.rows)
         return
+    if not reader.runs_code:
+        pairs = [samples.source[row] for row in samples.rows]
+        forms = set(map(plain_form, pairs))
+        if len(forms) == 1 and None not in forms:
+            yield from _of_pairs(pairs)
+            return
     for group in _groups(reader, in_order):
         if reader.entropy and reader.runs_code:
             reader.entropy.for_model()
@@ -71,6 +76,15 @@ def _of_tensors(tensors: tuple[Tensor, ...], rows: range | np.ndarray) -> Iterat
         yield as_pair([tensor.index_select(0, part.to(tensor.device)) for tensor in tensors])
 
 
+def _of_pairs(pairs: list[tuple[Tensor, Any]]) -> Iterator[Batch]:
+    """Yield the batches that `_groups` would make of samples of one plain form."""
+    size = _group_size(copy_of(pairs[0], torch.float32))
+    for start in range(0, len(pairs), size):
+        inputs, targets = zip(*pairs[start : start + size], strict=True)
+        column = torch.tensor(targets) if type(targets[0]) is int else torch.stack(targets)
+        yield torch.stack(inputs).contiguous(), column.contiguous()
+
+
 def _groups(reader: Reader, in_order: bool) -> Iterator[list[Sample]]:
     """Gather samples of one form, so that mixed lengths make as few batches as sorted ones."""
     waiting: dict[Any, list[Sample]] = {}
@@ -82,7 +96,7 @@ def _groups(reader: Reader, in_order: bool) -> Iterator[list[Sample]]:
         group = waiting.setdefault(sample.form, [])
         group.append(sample)
         held += _memory(sample)
-        if len(group) >= min(_COPY_SAMPLES, _batch_size(sample.nbytes)):
+        if len(group) >= _group_size(sample):
             held -= len(group) * _memory(sample)
             yield waiting.pop(sample.form)
         while held > _WAITING_BYTES:
@@ -94,6 +108,10 @@ def _groups(reader: Reader, in_order: bool) -> Iterator[list[Sample]]:
 
 def _memory(sample: Sample) -> int:
     return sum(tensor.nbytes + _TENSOR_BYTES for tensor in sample.tensors)
+
+
+def _group_size(sample: Sample) -> int:
+    return min(_COPY_SAMPLES, _batch_size(sample.nbytes))
 
 
 def _batch_size(sample_bytes: int) -> int:

@@ -68,6 +68,11 @@ class Samples:
         return replace(self, rows=cast(Any, self.rows)[positions])
 
     @property
+    def are_tensors(self) -> bool:
+        """Whether they are rows of tensors. A subclass of TensorDataset may transform them."""
+        return type(self.source) is TensorDataset and self.collate is None
+
+    @property
     def holding(self) -> str:
         """A lasting digest of which rows these are. It depends on no sample's content."""
         return self.dealt or digest(self.rows)

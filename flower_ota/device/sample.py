@@ -99,6 +99,28 @@ def copy_of(sample: object, floats: torch.dtype, *, collated: bool = False) -> S
     return Sample(form, tensors, nbytes + numbers * (_NUMBER_BYTES - 8))
 
 
+def plain_form(sample: Any) -> tuple[Any, ...] | None:
+    """Return the shapes and dtypes of a pair of ordinary tensors, or of one and an int, else None.
+
+    Such samples can be stacked as they lie: reading them runs no code, and cannot fail.
+    """
+    if type(sample) is not tuple or len(sample) != 2 or not _is_ordinary(sample[0]):
+        return None
+    inputs, target = sample
+    if type(target) is int:
+        return (inputs.shape, inputs.dtype) if abs(target) < 1 << 63 else None
+    return (
+        (inputs.shape, inputs.dtype, target.shape, target.dtype) if _is_ordinary(target) else None
+    )
+
+
+def _is_ordinary(part: object) -> bool:
+    if type(part) is not Tensor:
+        return False
+    odd = part.requires_grad or part.is_nested or part.is_quantized
+    return part.is_cpu and part.layout is torch.strided and not odd
+
+
 def stacked(samples: list[Sample]) -> Batch:
     """Return the batch of some samples of one form."""
     columns = zip(*(sample.tensors for sample in samples), strict=True)

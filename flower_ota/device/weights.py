@@ -35,7 +35,7 @@ def load_arrays(model: nn.Module, arrays: Mapping[str, np.ndarray]) -> dict[str,
                 f"client's model has {tuple(own[names[name]].shape)}. {_SAME_MODEL}"
             )
     for name, array in arrays.items():
-        own[names[name]].detach().copy_(torch.tensor(array))
+        own[names[name]].detach().copy_(torch.from_numpy(np.array(array)))
     return {name: own[names[name]] for name in arrays}
 
 

@@ -1,22 +1,35 @@
 """Flower clients for the per-sample guarantee, under both APIs."""
 
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, RecordDict
 from flwr.clientapp import ClientApp
 from torch import nn
 
 from flower_ota import protocol
+from flower_ota.device.clipping.stock import perceptron_weights
 from flower_ota.device.contribution import contribute
 from flower_ota.device.loaders import Data
 from flower_ota.device.local import LossFn
+from flower_ota.flower.npy import to_array, to_numpy
 
-# The data of this process's latest run. It lives here, not in the app, because Ray sends a fresh
-# copy of the app with every message.
-_loaded: dict[int, dict[str, Data]] = {}
+
+@dataclass
+class _Kept:
+    """What an app keeps between the messages of a run: each node's data, and an idle model."""
+
+    data: dict[str, Data] = field(default_factory=dict)
+    models: dict[tuple[str, ...], nn.Module] = field(default_factory=dict)
+
+
+# Of this process's latest run. It lives here, not in the app, because Ray sends a fresh copy of
+# the app with every message.
+_kept: dict[int, defaultdict[str, _Kept]] = {}
 
 
 def make_client_app(
@@ -31,7 +44,8 @@ def make_client_app(
     Parameters
     ----------
     model_fn
-        Builds the model. Its weights come from the server.
+        Builds the model. Its weights come from the server. It is called for each message, except
+        that a plain stack of Linear layers, all of whose arrays the server sends, is used again.
     data_fn
         Returns a node's map-style data set or DataLoader. A sample is (input, target), several
         inputs and then the target, or a dict with a label. It is called once per node and process.
@@ -42,7 +56,22 @@ def make_client_app(
 
     @app.train()
     def train(message: Message, context: Context) -> Message:
-        return gradient_reply(message, context, model_fn(), _data(token, data_fn, context), loss_fn)
+        if context.run_id not in _kept:
+            _kept.clear()
+        kept = _kept.setdefault(context.run_id, defaultdict(_Kept))[token]
+        config, arrays = _opened(message)
+        names, node = (
+            tuple(arrays),
+            repr((context.node_id, context.node_config, context.run_config)),
+        )
+        idle = kept.models.pop(names, None)  # so that no two threads share it
+        model = model_fn() if idle is None else idle
+        if node not in kept.data:
+            kept.data[node] = data_fn(context)
+        answer = contribute(config, arrays, model, kept.data[node], loss_fn, _device(context))
+        if idle is not None or _is_overwritten(model, arrays):
+            kept.models[names] = model
+        return _reply(message, *answer)
 
     return app
 
@@ -56,16 +85,7 @@ def gradient_reply(
     a DataLoader, each of whose samples is then used once. `loss_fn` gives one loss per sample.
     The device is known by `device-id` or `partition-id` in its node config.
     """
-    records = message.content
-    config = next((c for c in records.config_records.values() if protocol.KEY in c), ConfigRecord())
-    sent = next(iter(records.array_records.values()), ArrayRecord())
-    device = context.node_config.get("device-id", context.node_config.get("partition-id"))
-    arrays = {name: array.numpy() for name, array in sent.items()}
-    answer, note = contribute(config, arrays, model, data, loss_fn, device)
-    content = RecordDict({"arrays": ArrayRecord({k: Array(v) for k, v in answer.items()})})
-    if note is not None:
-        content[protocol.KEY] = ConfigRecord({protocol.KEY: note})
-    return Message(content, reply_to=message)
+    return _reply(message, *contribute(*_opened(message), model, data, loss_fn, _device(context)))
 
 
 def gradient_fit(
@@ -88,11 +108,28 @@ def gradient_fit(
     return [answer.get(name, np.empty(0)) for name in arrays], 1, metrics
 
 
-def _data(token: str, data_fn: Callable[[Context], Data], context: Context) -> Data:
-    if context.run_id not in _loaded:
-        _loaded.clear()
-    held = _loaded.setdefault(context.run_id, {})
-    key = repr((token, context.node_id, context.node_config, context.run_config))
-    if key not in held:
-        held[key] = data_fn(context)
-    return held[key]
+def _opened(message: Message) -> tuple[Mapping[str, Any], dict[str, np.ndarray]]:
+    """Return the config that holds the server's request, and the server's arrays."""
+    records = list(message.content.values())
+    config = next((r for r in records if isinstance(r, ConfigRecord) and protocol.KEY in r), {})
+    sent = next((r.items() for r in records if isinstance(r, ArrayRecord)), ())
+    return config, {name: to_numpy(array) for name, array in sent}
+
+
+def _reply(message: Message, arrays: Mapping[str, np.ndarray], note: str | None) -> Message:
+    record, content = ArrayRecord(), RecordDict()
+    for name, values in arrays.items():
+        record[name] = to_array(values)
+    content["arrays"] = record
+    if note is not None:
+        content[protocol.KEY] = ConfigRecord({protocol.KEY: note})
+    return Message(content, reply_to=message)
+
+
+def _device(context: Context) -> object:
+    return context.node_config.get("device-id", context.node_config.get("partition-id"))
+
+
+def _is_overwritten(model: nn.Module, arrays: Mapping[str, np.ndarray]) -> bool:
+    """Whether loading these arrays leaves nothing of an earlier message in the model."""
+    return bool(perceptron_weights(model)) and len(arrays) == len(model.state_dict())

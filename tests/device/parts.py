@@ -117,18 +117,22 @@ def by_hand(model, losses):
 
 
 def by_message(request, model, data, loss=CE):
-    """Ask device 7 of a `make_client_app`. Return the reply's arrays, in order, and its text."""
-    arrays = ArrayRecord({name: Array(array) for name, array in state_of(model).items()})
+    app = make_client_app(lambda: model, lambda context: data, loss)
+    return ask_app(app, request, state_of(model))
+
+
+def ask_app(app, request, state):
+    """Ask device 7 of a ClientApp. Return the reply's arrays, in order, and its text."""
+    arrays = ArrayRecord({name: Array(array) for name, array in state.items()})
     content = RecordDict({"a": arrays, "c": ConfigRecord({protocol.KEY: request.encode()})})
     metadata = Metadata(1, "id", 0, 1, "", "", time.time(), 1000.0, "train")
-    app = make_client_app(lambda: model, lambda context: data, loss)
     context = Context(1, 1, {"partition-id": 7}, RecordDict(), {})
     reply = app(Message(content=content, metadata=metadata), context).content
     return reply["arrays"].to_numpy_ndarrays(), reply[protocol.KEY][protocol.KEY]
 
 
 def by_legacy_fit(request, model, data, loss=CE):
-    """The same from a NumPyClient, without the arrays that it leaves empty."""
+    """Ask a NumPyClient instead, and drop the arrays that it leaves empty."""
 
     class Client(NumPyClient):
         def fit(self, parameters, config):

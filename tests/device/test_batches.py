@@ -84,3 +84,25 @@ def test_bad_data_sets(dataset, message):
 def test_samples_of_one_shape_share_a_batch():
     data = [(torch.ones(length), 0) for length in (2, 2, 3, 2)]
     assert [tuple(inputs.shape) for inputs, _ in batches_of(data)] == [(3, 2), (1, 3)]
+
+
+@pytest.mark.parametrize("target", [int, torch.tensor])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        lambda x, y: (x, y),
+        lambda x, y: (x.T.contiguous().T, y),
+        lambda x, y: (x.double(), y),
+        lambda x, y: (x.to_sparse(), y),
+        lambda x, y: (x.to("meta"), y),
+        lambda x, y: (x.requires_grad_(), y),
+        lambda x, y: (x, 2**70),
+        lambda x, y: (x, True),
+    ],
+)
+def test_a_plain_list_gives_the_batches_that_it_gives_sample_by_sample(target, odd):
+    data = [(torch.arange(4.0).view(2, 2) + row, target(row)) for row in range(300)]
+    data[5] = odd(*data[5])
+    found, expected = list(batches_of(data)), list(batches_of(list(map(list, data))))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, check_stride=True)
+    assert not any(inputs.requires_grad for inputs, _ in found)

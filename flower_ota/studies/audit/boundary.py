@@ -37,7 +37,9 @@ _KEY = b"audit"
 def check_task(workload: Workload, settings: Settings, seed: int | None) -> dict[str, Any]:
     """Replace single samples of a task with awkward ones, and watch what leaves the device.
 
-    This reads the private data, and its result is not covered by any guarantee.
+    With `centring`, the sum of the inputs is tried as well as that of the gradients. All samples
+    take part, whatever `batch_fraction` is. This reads the private data, and its result is not
+    covered by any guarantee.
 
     Returns
     -------
@@ -69,6 +71,7 @@ class _Audit:
         self.notes: list[str] = []
         self._settings, self._loss_fn = settings, workload.task.loss_fn
         self._rng, self._clip = np.random.default_rng(seed), min(settings.first_clip, _CLIP)
+        self._centring = False  # whether the sum that is being tried is that of the inputs
         self._model = workload.initial_model(seed)
         self._arrays = self._nudged(workload.arrays_of(self._model))
         self._tensors = self._model.state_dict(keep_vars=True)
@@ -79,6 +82,13 @@ class _Audit:
     def run(self) -> None:
         if self._settings.unit == "sample":
             self._check_stored_rows()
+        self._check_release()
+        if self._settings.centring:
+            self._centring, self._clip = True, 1.0
+            self._check_release()
+
+    def _check_release(self) -> None:
+        if self._settings.unit == "sample":
             self._check_fresh_numbers()
             for spread in self._modes():
                 self._check_sums(spread)
@@ -198,10 +208,8 @@ class _Audit:
 
     def _reply(self, data: Data, number: int, key: bytes | None) -> tuple[dict, str | None]:
         settings = self._settings
-        config = {
-            protocol.KEY: protocol.Request(number, settings.unit, self._clip).encode(),
-            "lr": settings.local_learning_rate,
-        }
+        request = protocol.Request(number, settings.unit, self._clip, centring=self._centring)
+        config = {protocol.KEY: request.encode(), "lr": settings.local_learning_rate}
         return contribute(config, self._arrays, self._model, data, self._loss_fn, 0, key=key)
 
     def _flat(self, data: Data, key: bytes | None) -> np.ndarray:

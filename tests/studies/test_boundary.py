@@ -96,3 +96,12 @@ def test_a_data_set_that_mixes_its_rows():
             return (x + other) / 2, y
 
     assert "several rows of its 'entries'" in " ".join(audit(data=Mixup(rows()))["findings"])
+
+
+def test_the_sum_of_the_inputs_is_tried_too(monkeypatch):
+    assert audit(centring=0.05)["findings"] == []
+    sound = contribution._input_sum
+    monkeypatch.setattr(
+        contribution, "_input_sum", lambda *given: {k: 2 * v for k, v in sound(*given).items()}
+    )
+    assert "adds 2 clips" in audit(centring=0.05)["findings"][0]

@@ -1,6 +1,8 @@
 """A device's answer to the server's request, whichever Flower API carried it."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from flower_ota import protocol
 from flower_ota.device.batches import batches_from
 from flower_ota.device.centre import centred_ahead
 from flower_ota.device.centring import Probe, find_mean, probing
-from flower_ota.device.clipping import try_clipped_sum
+from flower_ota.device.clipping import is_stateless, try_clipped_sum
 from flower_ota.device.coins import drawn
 from flower_ota.device.entropy import Entropy
 from flower_ota.device.loaders import Data, Samples, samples_of
@@ -53,30 +55,37 @@ def contribute(
     samples, tensors = samples_of(data), load_arrays(model, arrays)
     model, name = unwrapped(model), None if device is None else str(device)
 
-    with Entropy(_seed(request, name), place_of(model), key) as entropy:
-        if not request.round:
+    if request.round and not request.centring:
+        model, samples = centred_ahead(model, samples)
+    if request.round and request.fraction < 1:
+        samples = samples.take(drawn(request, name, len(samples), key))
+
+    def fresh() -> Entropy:
+        return Entropy(_seed(request, name), place_of(model), key)
+
+    def batches(entropy: Entropy | None) -> Iterable[Batch]:
+        reader = Reader(samples, entropy, floats_of(model))
+        return batches_from(reader, in_order=request.unit == "device")
+
+    if not request.round:
+        with fresh() as entropy:
             return {}, _hello(request, name, model, tensors, samples, loss_fn, entropy).encode()
-        if not request.centring:
-            model, samples = centred_ahead(model, samples)
-        if request.fraction < 1:
-            samples = samples.take(drawn(request, name, len(samples), key))
-
-        def batches() -> Iterable[Batch]:
-            reader = Reader(samples, entropy, floats_of(model))
-            return batches_from(reader, in_order=request.unit == "device")
-
-        if request.unit == "device":
-            reply = _trained(LocalSGD.of(config), model, loss_fn, batches, tensors, arrays)
+    if request.unit == "device":
+        with fresh() as entropy:
+            sgd = LocalSGD.of(config)
+            reply = _trained(sgd, model, loss_fn, partial(batches, entropy), tensors, arrays)
             # A server that sent no greeting learns here what one would have told it, and no more.
             idle = all(np.array_equal(reply[array], arrays[array]) for array in arrays)
             problem = problem_of(model, samples, loss_fn, "device", entropy) if idle else ""
-            return reply, protocol.Hello(name, 1, [], problem=problem).encode() if problem else None
-        if request.centring:
-            clip, sums = 1.0, _input_sum(model, batches(), tensors)
-        else:
-            clip = request.clip
-            sums = _gradient_sums(model, loss_fn, batches(), clip, tensors)
+        return reply, protocol.Hello(name, 1, [], problem=problem).encode() if problem else None
 
+    clip = 1.0 if request.centring else request.clip
+    draws_nothing = samples.are_tensors and not request.centring and is_stateless(model, loss_fn)
+    with nullcontext() if draws_nothing else fresh() as source:
+        if request.centring:
+            sums = _input_sum(model, batches(source), tensors)
+        else:
+            sums = _gradient_sums(model, loss_fn, batches(source), clip, tensors)
     # In one memory order, which would otherwise tell an empty batch from any other.
     reply = {name: as_array(total.contiguous()) for name, total in sums.items()}
     return reply, protocol.GradientSum(clip, request.fraction, request.centring).encode()

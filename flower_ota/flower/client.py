@@ -12,7 +12,7 @@ from flwr.clientapp import ClientApp
 from torch import nn
 
 from flower_ota import protocol
-from flower_ota.device.clipping.stock import perceptron_weights
+from flower_ota.device.clipping.stock import stack_of
 from flower_ota.device.contribution import contribute
 from flower_ota.device.loaders import Data
 from flower_ota.device.local import LossFn
@@ -45,7 +45,7 @@ def make_client_app(
     ----------
     model_fn
         Builds the model. Its weights come from the server. It is called for each message, except
-        that a plain stack of Linear layers, all of whose arrays the server sends, is used again.
+        that a plain stack of torch's layers, all of whose arrays the server sends, is used again.
     data_fn
         Returns a node's map-style data set or DataLoader. A sample is (input, target), several
         inputs and then the target, or a dict with a label. It is called once per node and process.
@@ -132,4 +132,4 @@ def _device(context: Context) -> object:
 
 def _is_overwritten(model: nn.Module, arrays: Mapping[str, np.ndarray]) -> bool:
     """Whether loading these arrays leaves nothing of an earlier message in the model."""
-    return bool(perceptron_weights(model)) and len(arrays) == len(model.state_dict())
+    return bool(stack_of(model)) and len(arrays) == len(model.state_dict())

@@ -16,7 +16,6 @@ import numpy as np
 import torch
 
 from flower_ota.errors import InputError
-from flower_ota.flower import apps  # noqa: F401
 from flower_ota.flower.runner import resumed_settings, run
 from flower_ota.radio.air import Air
 from flower_ota.settings import parse_settings

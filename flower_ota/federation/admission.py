@@ -24,6 +24,7 @@ class Reply:
     """A node's answer in either API: its arrays and its protocol text, or why there are none.
 
     `origin` identifies the object that held the arrays. Replies that crossed a network share none.
+    A device in this process may give its `Hello` itself as the `note`.
     """
 
     arrays: Serialised = field(default_factory=dict)
@@ -138,7 +139,7 @@ class Admission:
                 reasons[node] = str(misfit)
         self.hopeless = everyone and not usable
         self._used |= bool(usable)
-        self._leave_out(reasons)
+        self.leave_out(reasons)
         return usable
 
     def _hellos(self, nodes: Sequence[Any], replies: Replies, first: bool) -> dict[Any, Hello]:
@@ -156,11 +157,12 @@ class Admission:
                 reasons[node] = str(misfit)
         if first and (problem := _shared_problem([one for one in hellos.values() if one.size])):
             raise InputError(problem)
-        self._leave_out(reasons)
+        self.leave_out(reasons)
         return hellos
 
     def _hello(self, node: Hashable, reply: Reply) -> Hello:
-        hello, options = Hello.decode(reply.note), self._options
+        hello = reply.note if isinstance(reply.note, Hello) else Hello.decode(reply.note)
+        options = self._options
         if not hello or hello.size < 0 or (hello.size and len(hello.sources) != len(self._model)):
             raise Misfit(wording.NOT_THIS_PROTOCOL.format(node=node))
         if hello.size and self._sources is None:
@@ -173,7 +175,7 @@ class Admission:
                 f"array '{name}' is frozen or tied on some clients only, and device "
                 f"{hello.device or node} differs from the first. Give them all the same model."
             )
-        if hello.size and self._method.centring:
+        if hello.size and self._method.centring and not (self.mean and hello.mean == self._mean):
             self._check_mean(hello)
         return hello
 
@@ -191,7 +193,8 @@ class Admission:
         if place != self._mean:
             raise Misfit("the clients keep the mean in different arrays. Give them the same model.")
 
-    def _leave_out(self, reasons: Mapping[Any, str]) -> None:
+    def leave_out(self, reasons: Mapping[Any, str]) -> None:
+        """Log why these nodes take no part in the round."""
         causes = self._explain(reasons)
         self.failure = causes[0] if causes else self.failure
         for cause in causes[: wording.LISTED]:

@@ -84,18 +84,18 @@ class Layout:
         self._source = {name: names[j] for name, j in zip(names, sources, strict=True) if j >= 0}
         still |= {self._source[name] for name in still & self._source.keys()}
         self._variances = matching(names, variances, "variances") | _variances(arrays)
-        self._places: dict[str, slice] = {}
+        self.places: dict[str, slice] = {}
         self._shapes = {name: array.shape for name, array in arrays.items()}
         self.dimension = 0
         for name, array in arrays.items():
             if array.dtype.kind == "c":
                 raise InputError(f"array '{name}' is complex. Split it into two real arrays.")
             if array.dtype.kind == "f" and name not in still and self._source.get(name) == name:
-                self._places[name] = slice(self.dimension, self.dimension + array.size)
+                self.places[name] = slice(self.dimension, self.dimension + array.size)
                 self.dimension += array.size
         if not self.dimension:
             raise InputError("the model has no floating-point array to train. Check `frozen`.")
-        if broken := [name for name in self._places if not is_finite(arrays[name])]:
+        if broken := [name for name in self.places if not is_finite(arrays[name])]:
             raise InputError(
                 f"array '{broken[0]}' of the initial model holds NaN or infinity. Initialise it "
                 "again."
@@ -103,15 +103,15 @@ class Layout:
 
     def sent(self, arrays: Arrays) -> Arrays:
         """Return the transmitted arrays in a reply, which may be only some. Raises `Misfit`."""
-        return self._known(arrays, self._places)
+        return self._known(arrays, self.places)
 
     def missing(self, replies: Collection[Arrays]) -> list[str]:
         """List the transmitted arrays that none of the replies holds."""
-        return [name for name in self._places if not any(name in reply for reply in replies)]
+        return [name for name in self.places if not any(name in reply for reply in replies)]
 
     def flatten(self, arrays: Arrays) -> np.ndarray:
         """Return the transmitted arrays as one float64 vector."""
-        return np.concatenate([arrays[name].reshape(-1) for name in self._places], dtype=float)
+        return np.concatenate([arrays[name].reshape(-1) for name in self.places], dtype=float)
 
     def signal(self, sent: Arrays, start: np.ndarray | None, out: np.ndarray) -> np.ndarray:
         """Return what a device puts on the air: its gradient sum, or its step back to `start`.
@@ -121,7 +121,7 @@ class Layout:
         """
         finite = all(map(is_finite, sent.values()))
         with np.errstate(all="ignore"):
-            for name, place in self._places.items():
+            for name, place in self.places.items():
                 if not finite or name not in sent:
                     out[place] = 0
                     continue
@@ -134,11 +134,11 @@ class Layout:
         """Return `model` with the values of `arrays`, in its own dtypes. Raises `Misfit`."""
         result = dict(model)
         for name, array in self._known(arrays, self._shapes).items():
-            if name in self._places and array.dtype.kind != "f":
+            if name in self.places and array.dtype.kind != "f":
                 raise Misfit(f"array '{name}' holds {array.dtype}, not floating-point numbers")
             with np.errstate(all="ignore"):
                 result[name] = array.astype(model[name].dtype)
-            if name in self._places and not is_finite(result[name]):
+            if name in self.places and not is_finite(result[name]):
                 raise Misfit(f"array '{name}' holds NaN or infinity")
         return result
 
@@ -149,7 +149,7 @@ class Layout:
 
         Those that are named in `still` stay as they are.
         """
-        places = {name: self._places[name] for name in self._places.keys() - still}
+        places = {name: self.places[name] for name in self.places.keys() - still}
         result = dict(arrays)
         for name, old in arrays.items():
             if place := places.get(self._source.get(name, "")):
@@ -170,7 +170,7 @@ class Layout:
         for name, array in found.items():
             if array.shape != self._shapes[name]:
                 raise Misfit(f"array '{name}' has shape {array.shape}, not {self._shapes[name]}")
-            if array.dtype.kind not in "fiu" and name in self._places:
+            if array.dtype.kind not in "fiu" and name in self.places:
                 raise Misfit(f"array '{name}' holds {array.dtype}, not real numbers")
         return found
 
@@ -180,7 +180,7 @@ class Layout:
         if not arrays or arrays.keys() == self._shapes.keys():
             return arrays
         if _is_list(arrays):
-            for order in (names, list(self._places)):
+            for order in (names, list(self.places)):
                 if len(order) == len(arrays):
                     return {name: arrays[str(i)] for i, name in enumerate(order)}
             raise Misfit(f"the list has {len(arrays)} arrays, but the model has {len(names)}")

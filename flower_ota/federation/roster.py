@@ -29,12 +29,27 @@ class Roster:
     def __init__(self, ledger: Ledger, *, closed: bool) -> None:
         self._ledger, self._closed = ledger, closed
         self.seats: dict[Hashable, int] = {}
-        self.sizes: dict[int, int] = {}
+        self._sizes = np.zeros(0)
         self._ignored: set[Hashable] = set()
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The samples of each account's device, or 0 if it has not come."""
+        missing = len(self._ledger.devices) - len(self._sizes)
+        return np.concatenate([self._sizes, np.zeros(missing)])
+
+    @property
+    def occupied(self) -> np.ndarray:
+        """Which accounts have a node."""
+        marked = np.zeros(len(self._ledger.devices), bool)
+        marked[np.fromiter(self.seats.values(), int)] = True
+        return marked
 
     def strangers(self, connected: Iterable[Hashable]) -> list[Hashable]:
         """Forget the nodes that have gone, and return those that have no seat yet."""
         nodes = dict.fromkeys(connected)
+        if nodes.keys() == self.seats.keys():
+            return []
         self.seats = {node: seat for node, seat in self.seats.items() if node in nodes}
         return [node for node in nodes if node not in self.seats and node not in self._ignored]
 
@@ -77,12 +92,13 @@ class Roster:
             ledger.add(names[len(ledger.devices) :])
         unnamed = [seat for seat, node in arrivals.items() if hellos[node].device is None]
         ledger.seat(list(arrivals), unnamed)
+        self._sizes = self.sizes
         for seat, node in arrivals.items():
             if seat in holders:  # the node it ran as before has not been reported dead yet
                 self._ignored.add(holders[seat])
                 del self.seats[holders[seat]]
             hello = hellos[node]
-            self.seats[node], self.sizes[seat] = seat, hello.size
+            self.seats[node], self._sizes[seat] = seat, hello.size
             if hello.device is not None:
                 _, digest = ledger.holdings.get(hello.device, (0, ""))
                 ledger.holdings[hello.device] = hello.size, hello.holding or digest

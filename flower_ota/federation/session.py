@@ -1,8 +1,9 @@
 """A training run among real nodes, which come, fail and go. Both Flower adapters drive this."""
 
 import logging
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Generator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from flower_ota.protocol import Request
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round import metrics as figures
 from flower_ota.round.plan import Outcome
-from flower_ota.round.rounds import Round, Rounds, one_by_one
+from flower_ota.round.rounds import Chunk, Round, Rounds, one_by_one
 from flower_ota.settings.declaration import MAX_BLOCKS, MAX_DEVICES, MAX_GAINS
 from flower_ota.storage.folder import versions
 
@@ -30,13 +31,28 @@ log = logging.getLogger("flwr")
 class _Open:
     """A round that is paid for: the nodes to send, and how many failed the greeting."""
 
+    rounds: Rounds
     round: Round
     senders: list[Any]
     unanswered: int
 
 
+@dataclass(frozen=True)
+class Work:
+    """What a round asks of devices in this process, and how their signals are laid out.
+
+    A device that fails is entered in `failed`, with the reason. By then the others may have sent,
+    so it cannot be planned away: it sends zeros.
+    """
+
+    request: Request
+    arrays: Arrays
+    layout: Layout
+    failed: dict[int, str] = field(default_factory=dict)
+
+
 class Session:
-    """One run. Each round is `open_round`, `close_round` and `commit`, and then comes `finish`.
+    """One run. Each round is `open_round`, `close_round` or `stream_round`, and `commit`.
 
     Attributes
     ----------
@@ -133,7 +149,7 @@ class Session:
             raise
         if self.nodes.by_labels:
             self.add_caveat(wording.BY_LABELS)
-        available = roster.mask(roster.seats)
+        available = roster.occupied
         if not nodes or (self._ledger.exhausted[available].all() and not unanswered):
             self._stop("the budget is used up" if nodes else "no node is connected any more")
             return []
@@ -142,9 +158,9 @@ class Session:
         if among is not None:
             available = roster.mask(roster.seats.keys() & among)
         paid = rounds.open(self.round, available)
-        sending = paid.plan.senders
+        sending = paid.plan.senders.tolist()
         senders = [node for node, seat in roster.seats.items() if sending[seat]]
-        self._open = _Open(paid, senders, unanswered)
+        self._open = _Open(rounds, paid, senders, unanswered)
         return senders
 
     def request(self, *, greeting: bool = False) -> Request:
@@ -165,48 +181,69 @@ class Session:
 
     def close_round(self, replies: Replies) -> tuple[dict[str, Any], Collection[Any]]:
         """Pass the replies through the uplink. Return the metrics and the nodes heard."""
-        if self._open is None or self._rounds is None:
+        paid, layout = self._take_open(), self._layout
+        sent = self.nodes.screen(paid.senders, replies, self.request(), layout)
+        if sent and not self._centring:
+            self._tally.note_unsent(layout.missing(sent.values()))
+        by_seat = {self._roster.seats[node]: arrays for node, arrays in sent.items()}
+        vector, buffer = self._vector(), np.empty(layout.dimension)
+        start = vector if self._method.unit == "device" else None
+        signals = one_by_one(lambda seat: layout.signal(by_seat[seat], start, out=buffer))
+        moved, outcome = paid.round.finish(vector, signals, self._roster.mask(sent))
+        return self._conclude(paid, len(sent), moved, outcome), sent.keys()
+
+    def stream_round(
+        self, signals: Callable[[Work, np.ndarray], Generator[Chunk, None, None]]
+    ) -> None:
+        """Close the round with signals that are computed while the uplink takes them in.
+
+        The nodes must be the numbers of their seats.
+        """
+        paid, work = self._take_open(), Work(self.request(), self.model, self._layout)
+        with ExitStack() as streams:
+            moved, outcome = paid.round.finish(
+                self._vector(),
+                lambda seats: streams.enter_context(closing(signals(work, seats))),
+                paid.round.plan.senders,
+            )
+        self.nodes.leave_out(work.failed)
+        self._conclude(paid, len(paid.senders) - len(work.failed), moved, outcome)
+
+    def _take_open(self) -> _Open:
+        if self._open is None:
             raise RunError(wording.NOT_OPEN)
-        paid, self._open, tally = self._open, None, self._tally
-        centring = self._centring
-        sent = self.nodes.screen(paid.senders, replies, self.request(), self._layout)
-        failed = len(paid.senders) - len(sent) + paid.unanswered
-        if sent and not centring:
-            tally.note_unsent(self.nodes.layout.missing(sent.values()))
+        paid, self._open = self._open, None
+        return paid
+
+    def _vector(self) -> np.ndarray:
+        layout = self._layout
+        return np.zeros(layout.dimension) if self._centring else layout.flatten(self.model)
+
+    def _conclude(
+        self, paid: _Open, heard: int, moved: np.ndarray, outcome: Outcome
+    ) -> dict[str, Any]:
+        """Move the model, count the round, and return its metrics."""
+        tally, layout, failed = self._tally, self._layout, len(paid.senders) - heard
+        failed += paid.unanswered
         if tally.unsent:
             self.add_caveat(wording.SUBSET)
         if failed and self._method.unit == "device":
             self.add_caveat(wording.FAILURES)
-        tally.count(len(sent), failed, self.nodes.failure, centring=centring)
-        outcome = self._receive(paid.round, sent)
-        fruitless = bool(paid.senders) and not sent and not tally.trained
+        tally.count(heard, failed, self.nodes.failure, centring=self._centring)
+        self.round += 1
+        if heard and not is_finite(moved):
+            self._stop("the model diverged")
+        elif heard:
+            self.model = layout.updated(self.model, moved, still=tally.unsent)
+        fruitless = bool(paid.senders) and not heard and not tally.trained
         if fruitless and (tally.out_of_patience(self.rounds) or self.nodes.hopeless):
             self._stop("every device has failed in every round")
-        self.metrics = figures.round_metrics(self._rounds, outcome) | {"devices_failed": failed}
+        self.metrics = figures.round_metrics(paid.rounds, outcome) | {"devices_failed": failed}
         log.info(
             "Round %s/%s: heard %s devices, %s failed, ε spent %.4g",
-            *(self.round, self.rounds, len(sent), failed, self.metrics["epsilon_spent"]),
+            *(self.round, self.rounds, heard, failed, self.metrics["epsilon_spent"]),
         )
-        return dict(self.metrics), sent.keys()
-
-    def _receive(self, paid: Round, sent: Mapping[Any, Arrays]) -> Outcome:
-        """Carry out the plan with what the nodes sent, and move the model."""
-        layout, centring = self._layout, self._centring
-        self.round += 1
-        by_seat = {self._roster.seats[node]: arrays for node, arrays in sent.items()}
-        vector, buffer = layout.flatten(self.model), np.empty(layout.dimension)
-        vector = np.zeros_like(vector) if centring else vector
-        start = vector if self._method.unit == "device" else None
-
-        def signal(seat: int) -> np.ndarray:
-            return layout.signal(by_seat[seat], start, out=buffer)
-
-        moved, outcome = paid.finish(vector, one_by_one(signal), self._roster.mask(sent))
-        if sent and not is_finite(moved):
-            self._stop("the model diverged")
-        elif sent:
-            self.model = layout.updated(self.model, moved, still=self._tally.unsent)
-        return outcome
+        return dict(self.metrics)
 
     def evaluators(self, fraction: float, at_least: int) -> list[Any]:
         """Sample the nodes for a federated evaluation: none, without `client_metrics`."""
@@ -295,8 +332,7 @@ class Session:
 
     def _current_rounds(self) -> Rounds:
         """Return the rounds, built anew when the ledger has gained accounts."""
-        count = len(self._ledger.devices)
-        sizes = np.array([self._roster.sizes.get(seat, 0) for seat in range(count)], float)
+        count, sizes = len(self._ledger.devices), self._roster.sizes
         if self._rounds is None or len(self._rounds.sizes) != count:
             if count > MAX_DEVICES or count * self.rounds > MAX_GAINS:
                 raise InputError(

@@ -1,33 +1,23 @@
-"""The Flower apps that train any task from its settings. Every engine runs these."""
+"""The Flower apps that train any task from its settings. Flower's runtimes run these."""
 
 import logging
-from collections.abc import Callable, Mapping
-from typing import Any
 
-from flwr.app import Array, ArrayRecord, ConfigRecord, Context, Message, MetricRecord
+from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
-from flower_ota.errors import InputError, RunError
-from flower_ota.federation.arrays import Arrays
+from flower_ota.errors import InputError
 from flower_ota.federation.options import Options
 from flower_ota.flower.client import gradient_reply
+from flower_ota.flower.steps import record_of, unpacked
 from flower_ota.flower.strategy import FedOTA
 from flower_ota.settings import Settings
 from flower_ota.settings.run_config import from_run_config
 from flower_ota.tasks.catalog import Workload, load_task
-from flower_ota.tasks.ridge import Ridge
+from flower_ota.tasks.fleet import local_config
+from flower_ota.tasks.fleet_run import Judge, Trained, options_of
 
 log = logging.getLogger("flwr")
-OnRound = Callable[[Mapping[str, Any]], None]
-
-
-def options_of(
-    settings: Settings, resume: bool, on_round: OnRound = lambda line: None, **own: Any
-) -> Options:
-    """Return the strategy's options, with the constants that come from the data filled in."""
-    settings = Ridge(settings).calibrated() if settings.from_data else settings
-    return Options.for_run(settings, own, resume=resume, on_round=on_round)
 
 
 def train(
@@ -37,33 +27,22 @@ def train(
     workload: Workload,
     *,
     learning_curve: bool = True,
-) -> tuple[dict[str, Any], Arrays]:
-    """Run the server's side, and return the summary and the model's arrays."""
-    model = workload.initial_model(settings.seed)
-    initial = ArrayRecord({name: Array(a) for name, a in workload.arrays_of(model).items()})
+) -> Trained:
+    """Run the server's side."""
+    judge, strategy = Judge(settings, workload, learning_curve), FedOTA._with(options)
 
-    def evaluate(arrays: ArrayRecord) -> dict[str, float]:
-        model.load_state_dict(arrays.to_torch_state_dict())
-        return workload.evaluate(model, train_loss=settings.train_loss)
+    def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
+        return MetricRecord({**judge.evaluate(unpacked(arrays))})
 
-    strategy = FedOTA._with(options)
-    local = {"lr": settings.local_learning_rate, "local-epochs": settings.local_epochs}
     result = strategy.start(
         grid,
-        initial,
+        record_of(judge.initial),
         settings.rounds,
         timeout=settings.round_timeout,
-        train_config=ConfigRecord({**local}),
-        evaluate_fn=(lambda _, arrays: MetricRecord({**evaluate(arrays)}))
-        if learning_curve
-        else None,
+        train_config=ConfigRecord(local_config(settings)),
+        evaluate_fn=evaluate if learning_curve else None,
     )
-    summary = strategy.outcome
-    if summary["failures"] and not summary["received"]:
-        raise RunError(summary["warning"])
-    if not learning_curve:
-        summary = summary | {"metrics": evaluate(result.arrays)}
-    return summary, {name: array.numpy() for name, array in result.arrays.items()}
+    return judge.conclude(strategy.outcome, unpacked(result.arrays))
 
 
 def answer(message: Message, context: Context, settings: Settings, workload: Workload) -> Message:

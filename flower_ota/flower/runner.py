@@ -12,14 +12,15 @@ import numpy as np
 from flower_ota import plugins
 from flower_ota.errors import InputError, RunError
 from flower_ota.federation.arrays import Arrays
+from flower_ota.federation.options import Options
 from flower_ota.federation.record import Record, check_unchanged
 from flower_ota.settings import Settings, flag, parse_settings, read_settings
 from flower_ota.settings.run_config import to_run_config
 from flower_ota.storage import folder
 
 if TYPE_CHECKING:
-    from flower_ota.flower.apps import OnRound
     from flower_ota.tasks.catalog import Workload
+    from flower_ota.tasks.fleet_run import OnRound, Trained
 
 
 @dataclass(frozen=True)
@@ -71,27 +72,37 @@ def execute(
     if settings.engine != "in-process":
         _check_importable(settings, parts)
     # These take seconds to import, and `resumed_settings` does not need them.
-    from flwr.clientapp import ClientApp
-
-    from flower_ota.flower import apps
-    from flower_ota.flower.engines.in_process import InProcessGrid
+    from flower_ota.tasks import fleet_run
     from flower_ota.tasks.catalog import load_task
 
     task = parts.pop("task", None)
-    options = apps.options_of(settings, resume, on_round, **parts)
+    options = fleet_run.options_of(settings, resume, on_round, **parts)
     loaded = workload or load_task(settings, task)
     loaded.check(settings)
     if settings.engine != "in-process":
         Record(settings, options.new_ledger(), resume=resume).close()
         return Finished(*_launch(settings, resume, on_round), loaded)
-    client_app = ClientApp()
-    client_app.train()(lambda message, context: apps.answer(message, context, settings, loaded))
+    # A time limit of the user's own applies to each device, which then has to run by itself.
+    timed = settings.round_timeout != Settings.model_fields["round_timeout"].default
+    train = _by_messages if timed else fleet_run.train
     try:
-        with InProcessGrid(client_app, settings.devices) as grid:
-            trained = apps.train(grid, settings, options, loaded, learning_curve=learning_curve)
+        return Finished(*train(settings, options, loaded, learning_curve=learning_curve), loaded)
     finally:
         loaded.initial_model(0)  # a model_fn may return the user's one module: reset its weights
-    return Finished(*trained, loaded)
+
+
+def _by_messages(
+    settings: Settings, options: Options, workload: "Workload", *, learning_curve: bool
+) -> "Trained":
+    from flwr.clientapp import ClientApp
+
+    from flower_ota.flower import apps
+    from flower_ota.flower.engines.in_process import InProcessGrid
+
+    client_app = ClientApp()
+    client_app.train()(lambda message, context: apps.answer(message, context, settings, workload))
+    with InProcessGrid(client_app, settings.devices) as grid:
+        return apps.train(grid, settings, options, workload, learning_curve=learning_curve)
 
 
 def _check_importable(settings: Settings, own: Mapping[str, Any]) -> None:
@@ -104,7 +115,7 @@ def _check_importable(settings: Settings, own: Mapping[str, Any]) -> None:
             )
 
 
-def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> tuple[dict[str, Any], Arrays]:
+def _launch(settings: Settings, resume: bool, on_round: "OnRound") -> "Trained":
     """Run on one of Flower's runtimes, and follow it through the run's folder."""
     from flower_ota.flower.engines.launch import launch
 

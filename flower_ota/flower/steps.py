@@ -168,6 +168,11 @@ def record_of(arrays: Arrays) -> ArrayRecord:
     return ArrayRecord({name: Array(array) for name, array in arrays.items()})
 
 
+def unpacked(record: ArrayRecord) -> Arrays:
+    """Read serialised arrays."""
+    return {name: array.numpy() for name, array in record.items()}
+
+
 def as_config(config: Mapping[str, Any] | None) -> ConfigRecord:
     """Keep a record as it is, so that values in it last between rounds."""
     return config if isinstance(config, ConfigRecord) else ConfigRecord(dict(config or {}))

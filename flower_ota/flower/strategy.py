@@ -14,11 +14,19 @@ from flwr.serverapp.strategy import Result
 from flower_ota import protocol
 from flower_ota.errors import InputError, RunError
 from flower_ota.federation import wording
-from flower_ota.federation.arrays import Arrays, Patterns
+from flower_ota.federation.arrays import Patterns
 from flower_ota.federation.metrics import dispensable
 from flower_ota.federation.options import Options
 from flower_ota.flower import callers, logs
-from flower_ota.flower.steps import ROUND, Steps, as_config, as_metrics, record_of, serialised
+from flower_ota.flower.steps import (
+    ROUND,
+    Steps,
+    as_config,
+    as_metrics,
+    record_of,
+    serialised,
+    unpacked,
+)
 
 log = logging.getLogger("flwr")
 Aggregator = Callable[[list[RecordDict], str], MetricRecord]
@@ -161,7 +169,7 @@ class FedOTA(Steps):
         ]
         logs.opening(type(self).__name__, num_rounds, initial_arrays, train, evaluate)
         self.summary()
-        self._begin(_unpacked(initial_arrays), num_rounds)
+        self._begin(unpacked(initial_arrays), num_rounds)
         self._in_own_loop, self._timeout = True, timeout
         try:
             return self._run_rounds(grid, train, evaluate, evaluate_fn)
@@ -271,7 +279,7 @@ class FedOTA(Steps):
                 "resume=True needs FedOTA's own start(), since another loop would begin again at "
                 "round 1. Call super().start(), or leave resume out."
             )
-        self._begin(_unpacked(arrays), rounds)
+        self._begin(unpacked(arrays), rounds)
         self._add_caveat(wording.OWN_CODE)
         self._commit(None, None)
 
@@ -288,7 +296,3 @@ class FedOTA(Steps):
             if session.done:
                 self._finish()
         return returned
-
-
-def _unpacked(record: ArrayRecord) -> Arrays:
-    return {name: array.numpy() for name, array in record.items()}

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
@@ -64,6 +66,7 @@ class LedgerFile:
         terms = asdict(ledger.terms)
         self._fixed = json.loads(disk.to_json({"terms": terms, "scope": dict(scope)}))
         self._id, self._runs = uuid.uuid4().hex, dict[str, list[float | None]]()
+        self._texts: dict[str, tuple[Any, str]] = {}
         self._lock = disk.lock(self.path.with_name(f".{self.path.name}.lock"), path)
         try:
             if expect or self.path.exists():
@@ -84,19 +87,26 @@ class LedgerFile:
             raise InputError(
                 f"the run that held {self.path} has ended. Start another to draw on it."
             )
-        accounts = {
+        lasting = {
             "devices": ledger.devices,
             "unnamed": sorted(ledger.unnamed),
             "holdings": ledger.holdings,
             "order": ledger.order,
             "caveats": ledger.caveats,
-            "budget": ledger.budget.tolist(),
-            "spent": ledger.spent.tolist(),
-            "runs": self._runs | {self._run: ledger.used.tolist()},
         }
         head = {"format": FORMAT, "version": _version(ledger.terms), **self.mark}
-        content = json.loads(disk.to_json(head | self._fixed | accounts))
-        disk.write_text(self.path, json.dumps(content | {"sha256": _digest(content)}, indent=1))
+        texts = {key: self._text(key, x) for key, x in (head | self._fixed | lasting).items()}
+        runs = {run: self._text(f"run {run}", used) for run, used in self._runs.items()}
+        texts |= {"budget": _numbers(ledger.budget), "spent": _numbers(ledger.spent)}
+        texts["runs"] = _object(sorted((runs | {self._run: _numbers(ledger.used)}).items()))
+        digest = hashlib.sha256(_object(sorted(texts.items())).encode()).hexdigest()
+        disk.write_text(self.path, _object([*texts.items(), ("sha256", f'"{digest}"')], ",\n "))
+
+    def _text(self, key: str, value: Any) -> str:
+        """Return a value's JSON. That of 100,000 accounts is slow, so it is kept while it holds."""
+        if key not in self._texts or self._texts[key][0] != value:
+            self._texts[key] = copy(value), json.dumps(value, sort_keys=True, allow_nan=False)
+        return self._texts[key][1]
 
     def close(self) -> None:
         """Let other runs use the file."""
@@ -160,6 +170,18 @@ def _fix(key: str, stored: Any, wanted: Any) -> str:
             "ledger whose first run had them, or had accountant = renyi."
         )
     return "Use the ledger's value."
+
+
+def _numbers(values: np.ndarray) -> str:
+    """Return a JSON list. Many accounts hold the same number, which is spelled out only once."""
+    distinct, places = np.unique(values, return_inverse=True)
+    words = [repr(value) if math.isfinite(value) else "null" for value in distinct.tolist()]
+    return f"[{', '.join(np.array(words, object)[places].tolist())}]"
+
+
+def _object(texts: Iterable[tuple[str, str]], separator: str = ", ") -> str:
+    """Join values that are JSON already. With sorted keys, `_digest` takes the same text."""
+    return "{" + separator.join(f"{json.dumps(key)}: {text}" for key, text in texts) + "}"
 
 
 def _digest(content: Mapping[str, Any]) -> str:

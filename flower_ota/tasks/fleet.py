@@ -1,0 +1,167 @@
+"""All devices of a task in this process, computed together where that changes no result."""
+
+import pickle
+import random
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from flower_ota import protocol
+from flower_ota.device.centre import centred_ahead
+from flower_ota.device.centring import Probe, find_mean, probing
+from flower_ota.device.clipping import try_clipped_sums
+from flower_ota.device.contribution import contribute
+from flower_ota.device.entropy import Entropy
+from flower_ota.device.reader import described
+from flower_ota.device.weights import load_arrays, place_of, unwrapped
+from flower_ota.federation.admission import Replies, Reply
+from flower_ota.federation.arrays import Arrays
+from flower_ota.federation.session import Work
+from flower_ota.protocol import Hello, Request
+from flower_ota.round.rounds import Chunk
+from flower_ota.settings import Settings
+from flower_ota.tasks.fleet_data import Copies, Pool
+from flower_ota.tasks.workload import Workload
+
+_ARRANGED_NUMBERS = 1 << 20
+
+
+class Fleet:
+    """Answers as one node for each device would, without messages. A node is a device's number."""
+
+    def __init__(self, workload: Workload, settings: Settings) -> None:
+        self._task = task = workload.task
+        if isinstance(task.data, Copies):
+            task.data.make_all()
+        self._parts = list(map(workload.device_data, range(settings.devices)))
+        self._pool, self._model = Pool(self._parts), workload.initial_model(settings.seed)
+        self._config = local_config(settings)
+        self._batched = True
+
+    def greet(self, nodes: Sequence[int], request: Request, arrays: Arrays) -> Replies:
+        """Return each device's `Hello`. The model is tried only until it works on one of them."""
+        replies, shared = dict[int, Reply](), Hello(None, 0, [], problem="not tried yet")
+        for node in nodes:
+            part = self._parts[node]
+            if len(part) and shared.problem:
+                try:
+                    shared = Hello.decode(self._answer(node, request, arrays)[1]) or shared
+                except (Exception, SystemExit) as error:  # no sample can cause one
+                    return dict.fromkeys(nodes, Reply(error=described(error)))
+            size = len(part) if request.unit == "sample" else min(len(part), 1)
+            own = (str(node), size, shared.sources, part.holding, part.by_labels)
+            replies[node] = Reply(note=Hello(*own, shared.problem, shared.mean))
+        return replies
+
+    def signals(self, work: Work, devices: np.ndarray) -> Generator[Chunk, None, None]:
+        """Yield what `devices` put on the air, in their order, a bounded chunk at a time."""
+        suits = self._pool.suits(work.request)[devices]
+        starts = np.flatnonzero(np.diff(suits, prepend=~suits[:1]))
+        for start, run in zip(starts, np.split(devices, starts[1:]), strict=False):
+            done = 0
+            if suits[start] and self._batched:
+                for block in self._together(work, run):
+                    yield run[done : done + len(block)], block
+                    done += len(block)
+            yield from self._one_by_one(work, run[done:])
+
+    def _one_by_one(self, work: Work, devices: np.ndarray) -> Iterator[Chunk]:
+        if not len(devices):
+            return
+        layout, signal = work.layout, np.empty(work.layout.dimension)
+        start = layout.flatten(work.arrays) if work.request.unit == "device" else None
+        for device in devices.tolist():
+            try:
+                sent = layout.sent(self._answer(device, work.request, work.arrays)[0])
+            except (Exception, SystemExit) as error:
+                sent, work.failed[device] = {}, described(error)
+            yield np.array([device]), layout.signal(sent, start, out=signal)[None]
+
+    def _answer(self, device: int, request: Request, arrays: Arrays) -> tuple[Arrays, str | None]:
+        # Clipping leaves a model as it was. Local training may not, so it gets a new one.
+        model = self._model if request.unit == "sample" else self._task.model_fn()
+        config = self._config | {protocol.KEY: request.encode()}
+        return contribute(config, arrays, model, self._parts[device], self._task.loss_fn, device)
+
+    def _together(self, work: Work, devices: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the signals of the first devices, for as long as one pass can stand for many."""
+        request, pool = work.request, self._pool
+        if request.unit == "device":
+            return
+        tensors, whole = load_arrays(self._model, work.arrays), pool.whole
+        model, loss_fn = unwrapped(self._model), self._task.loss_fn
+        with ExitStack() as stack:
+            if request.centring:
+                layer, name = find_mean(model, tensors)
+                probe = stack.enter_context(probing(model, layer))
+                model, loss_fn, tensors = probe, Probe.loss, {name: probe.weight}
+            elif whole is not None:
+                model, whole = centred_ahead(model, whole)
+            batches = pool.batches(devices, request, whole)
+            blocks = try_clipped_sums(model, loss_fn, batches, request.clip)
+            moves = _moves(model, tensors, work.layout.places)
+            for block in self._repeatable(blocks, request.seed, len(devices)):
+                yield from _arranged(block, moves, work.layout.dimension)
+
+    def _repeatable(
+        self, blocks: Iterator[Tensor], seed: int | None, count: int
+    ) -> Iterator[np.ndarray]:
+        """Compute each block on random numbers of its own, and stop if a seeded one uses any.
+
+        They could not be those that its devices draw alone, and a seed promises one result.
+        """
+        place = place_of(self._model)
+        while count:
+            with Entropy(seed, place):
+                before = seed is None or _generators(place)
+                block = next(blocks)
+                self._batched = seed is None or _generators(place) == before
+            if not self._batched:
+                return
+            count -= len(block)
+            yield block.numpy(force=True)
+        next(blocks, None)  # which logs the samples that failed
+
+
+def local_config(settings: Settings) -> dict[str, Any]:
+    """Return what the server tells the devices about local training."""
+    return {"lr": settings.local_learning_rate, "local-epochs": settings.local_epochs}
+
+
+def _generators(place: torch.device) -> bytes:
+    """Return the state of all global random generators."""
+    states = [torch.get_rng_state()]
+    if place.type != "cpu":
+        states.append(torch.get_device_module(place).get_rng_state(place))
+    others = np.random.get_state(legacy=False), random.getstate()  # noqa: NPY002
+    return pickle.dumps(([state.numpy().tobytes() for state in states], others))
+
+
+_Moves = list[tuple[slice, slice]]
+
+
+def _moves(model: nn.Module, tensors: Mapping[str, Tensor], places: Mapping[str, slice]) -> _Moves:
+    """Pair each transmitted array's place in a signal with its columns in a block, if it learns."""
+    columns, end = {}, 0
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            columns[id(parameter)] = slice(end, end := end + parameter.numel())
+    found = ((place, columns.get(id(tensors[name]))) for name, place in places.items())
+    return [(place, source) for place, source in found if source]
+
+
+def _arranged(block: np.ndarray, moves: _Moves, dimension: int) -> Iterator[np.ndarray]:
+    """Yield the rows of a block as signals. Usually they are that already."""
+    if sum(place.stop - place.start for place, source in moves if place == source) == dimension:
+        yield block[:, :dimension]
+        return
+    size = max(1, _ARRANGED_NUMBERS // dimension)
+    for rows in np.split(block, range(size, len(block), size)):
+        signals = np.zeros((len(rows), dimension))
+        for place, source in moves:
+            signals[:, place] = rows[:, source]
+        yield signals

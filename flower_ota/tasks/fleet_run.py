@@ -1,0 +1,80 @@
+"""Train a task whose devices are all in this process. Flower is not even imported."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from typing import Any
+
+import torch
+
+from flower_ota.errors import RunError
+from flower_ota.federation import wording
+from flower_ota.federation.admission import Replies
+from flower_ota.federation.arrays import Arrays
+from flower_ota.federation.metrics import numbers
+from flower_ota.federation.options import Options
+from flower_ota.federation.session import Session
+from flower_ota.settings import Settings
+from flower_ota.tasks.fleet import Fleet
+from flower_ota.tasks.ridge import Ridge
+from flower_ota.tasks.workload import Workload
+
+OnRound = Callable[[Mapping[str, Any]], None]
+Trained = tuple[dict[str, Any], Arrays]
+"""A run's summary, and its model's arrays."""
+
+
+def options_of(
+    settings: Settings, resume: bool, on_round: OnRound = lambda line: None, **own: Any
+) -> Options:
+    """Return a run's options, with the constants that come from the data filled in."""
+    settings = Ridge(settings).calibrated() if settings.from_data else settings
+    return Options.for_run(settings, own, resume=resume, on_round=on_round)
+
+
+class Judge:
+    """The server's own model: where a run starts, and how good it is on the way or at its end."""
+
+    def __init__(self, settings: Settings, workload: Workload, learning_curve: bool) -> None:
+        self._workload, self._train_loss = workload, settings.train_loss
+        self._model = workload.initial_model(settings.seed)
+        self.initial, self.learning_curve = workload.arrays_of(self._model), learning_curve
+
+    def evaluate(self, arrays: Arrays) -> dict[str, float]:
+        """Return the metrics of the model with these arrays."""
+        self._model.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        return self._workload.evaluate(self._model, train_loss=self._train_loss)
+
+    def conclude(self, summary: dict[str, Any], arrays: Arrays) -> Trained:
+        """Return a run's result, unless every device failed."""
+        if summary["failures"] and not summary["received"]:
+            raise RunError(summary["warning"])
+        last = {} if self.learning_curve else {"metrics": self.evaluate(arrays)}
+        return summary | last, arrays
+
+
+def train(
+    settings: Settings, options: Options, workload: Workload, *, learning_curve: bool = True
+) -> Trained:
+    """Do what the Flower apps would do with one node for each device."""
+    judge, nodes = Judge(settings, workload, learning_curve), range(settings.devices)
+
+    def greet(new: Sequence[int]) -> Replies:
+        return fleet.greet(new, session.request(greeting=True), session.model)
+
+    def commit() -> None:
+        session.commit({}, numbers(judge.evaluate(session.model)) if learning_curve else {})
+
+    with closing(Session(options, options.new_ledger(), judge.initial, settings.rounds)) as session:
+        if settings.seed is not None:
+            options.caution(wording.SEEDED)
+        if not session.done:
+            fleet = Fleet(workload, settings)
+        if not session.round:
+            commit()
+        while not session.done:
+            session.open_round(lambda: nodes, greet)
+            if session.is_open:
+                session.stream_round(fleet.signals)
+                commit()
+        summary = session.finish()
+    return judge.conclude(summary, session.model)

@@ -2,47 +2,15 @@
 
 import logging
 
-from flwr.app import ArrayRecord, ConfigRecord, Context, Message, MetricRecord
+from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
 from flower_ota.errors import InputError
-from flower_ota.federation.options import Options
 from flower_ota.flower.client import gradient_reply
-from flower_ota.flower.steps import record_of, unpacked
-from flower_ota.flower.strategy import FedOTA
 from flower_ota.settings import Settings
 from flower_ota.settings.run_config import from_run_config
 from flower_ota.tasks.catalog import Workload, load_task
-from flower_ota.tasks.fleet import local_config
-from flower_ota.tasks.fleet_run import Judge, Trained, options_of
-
-log = logging.getLogger("flwr")
-
-
-def train(
-    grid: Grid,
-    settings: Settings,
-    options: Options,
-    workload: Workload,
-    *,
-    learning_curve: bool = True,
-) -> Trained:
-    """Run the server's side."""
-    judge, strategy = Judge(settings, workload, learning_curve), FedOTA._with(options)
-
-    def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
-        return MetricRecord({**judge.evaluate(unpacked(arrays))})
-
-    result = strategy.start(
-        grid,
-        record_of(judge.initial),
-        settings.rounds,
-        timeout=settings.round_timeout,
-        train_config=ConfigRecord(local_config(settings)),
-        evaluate_fn=evaluate if learning_curve else None,
-    )
-    return judge.conclude(strategy.outcome, unpacked(result.arrays))
 
 
 def answer(message: Message, context: Context, settings: Settings, workload: Workload) -> Message:
@@ -65,12 +33,9 @@ launched_client_app = ClientApp()
 
 @server_app.main()
 def _serve(grid: Grid, context: Context) -> None:
-    settings, resume = from_run_config(context.run_config)
-    summary, _ = train(grid, settings, options_of(settings, resume), load_task(settings))
-    for name, value in summary["metrics"].items():
-        log.info("%s: %.4g", name, value)
-    for caveat in summary["caveats"]:
-        log.info(caveat)
+    from flower_ota.flower.server import serve  # loads SciPy, which a client does without
+
+    serve(grid, context)
 
 
 @client_app.train()

@@ -96,13 +96,13 @@ def _by_messages(
 ) -> "Trained":
     from flwr.clientapp import ClientApp
 
-    from flower_ota.flower import apps
+    from flower_ota.flower import apps, server
     from flower_ota.flower.engines.in_process import InProcessGrid
 
     client_app = ClientApp()
     client_app.train()(lambda message, context: apps.answer(message, context, settings, workload))
     with InProcessGrid(client_app, settings.devices) as grid:
-        return apps.train(grid, settings, options, workload, learning_curve=learning_curve)
+        return server.train(grid, settings, options, workload, learning_curve=learning_curve)
 
 
 def _check_importable(settings: Settings, own: Mapping[str, Any]) -> None:

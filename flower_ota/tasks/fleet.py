@@ -3,7 +3,7 @@
 import pickle
 import random
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,10 @@ from flower_ota import protocol
 from flower_ota.device.centre import centred_ahead
 from flower_ota.device.centring import Probe, find_mean, probing
 from flower_ota.device.clipping import try_clipped_sums
-from flower_ota.device.contribution import contribute
+from flower_ota.device.contribution import _seed, contribute
 from flower_ota.device.entropy import Entropy
+from flower_ota.device.local import LocalSGD
+from flower_ota.device.many import OneAtATime, local_updates
 from flower_ota.device.reader import described
 from flower_ota.device.weights import load_arrays, place_of, unwrapped
 from flower_ota.federation.admission import Replies, Reply
@@ -90,8 +92,6 @@ class Fleet:
     def _together(self, work: Work, devices: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the signals of the first devices, for as long as one pass can stand for many."""
         request, pool = work.request, self._pool
-        if request.unit == "device":
-            return
         tensors, whole = load_arrays(self._model, work.arrays), pool.whole
         model, loss_fn = unwrapped(self._model), self._task.loss_fn
         with ExitStack() as stack:
@@ -102,7 +102,12 @@ class Fleet:
             elif whole is not None:
                 model, whole = centred_ahead(model, whole)
             batches = pool.batches(devices, request, whole)
-            blocks = try_clipped_sums(model, loss_fn, batches, request.clip)
+            if request.unit == "sample":
+                blocks = try_clipped_sums(model, loss_fn, batches, request.clip)
+            else:
+                seeds = (_seed(request, str(device)) for device in devices.tolist())
+                updates = local_updates(model, loss_fn, LocalSGD.of(self._config), batches, seeds)
+                blocks = map(Tensor.neg_, updates)  # a signal is the step back, like a gradient
             moves = _moves(model, tensors, work.layout.places)
             for block in self._repeatable(blocks, request.seed, len(devices)):
                 yield from _arranged(block, moves, work.layout.dimension)
@@ -117,11 +122,13 @@ class Fleet:
         place = place_of(self._model)
         while count:
             with Entropy(seed, place):
-                before = seed is None or _generators(place)
-                block = next(blocks)
-                self._batched = seed is None or _generators(place) == before
-            if not self._batched:
-                return
+                before = None if seed is None else _generators(place)
+                block = None
+                with suppress(OneAtATime):
+                    block = next(blocks)
+                if block is None or (before and _generators(place) != before):
+                    self._batched = False
+                    return
             count -= len(block)
             yield block.numpy(force=True)
         next(blocks, None)  # which logs the samples that failed

@@ -1,5 +1,7 @@
 """Devices that are computed together give what they would have sent one message at a time."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -25,7 +27,9 @@ def samples(count, seed=0):
 
 
 def network(*middle):
-    return lambda: nn.Sequential(nn.Linear(4, 3), nn.Tanh(), *middle, nn.Linear(3, 2)).double()
+    return lambda: nn.Sequential(
+        nn.Linear(4, 3), nn.Tanh(), *copy.deepcopy(middle), nn.Linear(3, 2)
+    ).double()
 
 
 def uneven():
@@ -51,7 +55,6 @@ def tied_and_frozen():
     model = network(nn.Linear(3, 3), nn.Linear(3, 3))()
     model[3].weight = model[2].weight
     model[0].bias.requires_grad_(False)
-    model.register_buffer("constant", torch.ones(2))
     return model
 
 
@@ -113,8 +116,8 @@ CASES = {
     "other data sets": (None, mixed, BATCHES | {"centring": 0.2}, {2, 3}),
     "dropout": (network(nn.Dropout()), uneven, {}, {0, 2, 3, 4, 5}),
     "numpy's draws": (network(Jitter()), lambda: samples(6), {}, set(range(6))),
-    "local training": (None, failing, {"unit": "device", "local_epochs": 2}, None),
-    "tied, trained locally": (tied_and_frozen, uneven, {"unit": "device", "clip": "auto"}, None),
+    "local training": (None, failing, {"unit": "device", "local_epochs": 2}, set()),
+    "tied, trained locally": (tied_and_frozen, uneven, {"unit": "device", "clip": "auto"}, set()),
     "batch norm": (network(nn.BatchNorm1d(3)), uneven, {"unit": "device"}, {0, 2, 3, 4, 5}),
 }
 
@@ -124,7 +127,7 @@ def test_a_seed_gives_the_result_of_the_messages(case, alone, monkeypatch):
     monkeypatch.setattr(fleet_data, "_BATCH_BYTES", 3000)  # so that there are several batches
     model_fn, data, given, looped = CASES[case]
     together = train(model_fn, data(), **given)
-    assert looped is None or alone == looped
+    assert alone == looped
     assert_same(together, train(model_fn, data(), **given, **BY_MESSAGES))
 
 

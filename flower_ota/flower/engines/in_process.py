@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from copy import copy
 from time import monotonic
+from types import FunctionType, NoneType
 from typing import Any, Self
 
-from flwr.app import Context, Error, Message, RecordDict, UserConfigValue
+from flwr.app import Array, Context, Error, Message, Metadata, RecordDict, UserConfigValue
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
@@ -21,6 +22,8 @@ _log = logging.getLogger(__name__)
 _run_ids = itertools.count(1)
 
 Config = Mapping[str, UserConfigValue]
+_SCALARS = {NoneType, bool, int, float, str, bytes, tuple, FunctionType}
+_OBJECTS = (Array, Metadata, Message, Error, Mapping)
 
 
 def run_in_process(
@@ -200,13 +203,18 @@ def _undelivered(message: Message, code: int, reason: str) -> Message:
     return reply
 
 
-def _detached(message: Message) -> Message:
-    """Copy all that is mutable in a message. The arrays' bytes are not, so they are shared."""
-    body: dict[str, Any] = {"metadata": copy(message.metadata)}
-    if message.has_error():
-        return Message(error=copy(message.error), **body)
-    content = RecordDict()
-    for name, record in message.content.items():
-        values: Any = {key: copy(value) for key, value in record.items()}
-        content[name] = type(record)(values)
-    return Message(content=content, **body)
+def _detached(part: Any) -> Any:
+    """Copy all that is mutable in a message. The arrays' bytes are not, so they are shared.
+
+    Flower's constructors would check each value again, which takes longer than a small model.
+    """
+    kind = type(part)
+    if kind in _SCALARS:
+        return part
+    if kind is dict:
+        return {key: _detached(value) for key, value in part.items()}
+    if not isinstance(part, _OBJECTS):
+        return copy(part)
+    twin = object.__new__(kind)
+    vars(twin).update(_detached(vars(part)))
+    return twin

@@ -14,6 +14,7 @@ import statistics
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 SAMPLES = 60
@@ -107,8 +108,7 @@ def main() -> None:
         worker.communicate("\n")
     # The first round includes the greeting.
     other, this = (
-        statistics.median(end - start for start, end in zip(own[1:], own[2:], strict=False))
-        for own in stamps
+        statistics.median(end - start for start, end in pairwise(own[1:])) for own in stamps
     )
     print(
         f"A round of {given.nodes} nodes ({given.form}): {other:.3f} s there, {this:.3f} s here, "

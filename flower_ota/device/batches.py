@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import TensorDataset
 
 from flower_ota.device.loaders import Data, samples_of
 from flower_ota.device.reader import Reader, described

@@ -213,3 +213,13 @@ def test_centring_refuses_inputs_that_have_no_mean(sample, cause):
 def test_centring_refuses_the_ridge_task():
     with pytest.raises(InputError, match="ridge"):
         load_task(settings(task="ridge", centring=0.05))
+
+
+def test_a_run_with_centring_and_mini_batches_saves_the_mean_with_the_model(tmp_path):
+    inputs = torch.stack([x for x, _ in rows(600)]) + 2
+    task = Task(linear, TensorDataset(inputs, torch.arange(600) % 3), CE)
+    private = {"neighbours": "add-remove", "batch_fraction": 0.3, "centring": 0.2}
+    result = flower_ota.run(task=task, devices=3, blocks=3, seed=0, out=tmp_path, **private)
+    with np.load(tmp_path / "model.npz") as saved:
+        np.testing.assert_array_equal(saved["centre.mean"], result.model.centre.mean)
+        np.testing.assert_allclose(saved["centre.mean"], F.normalize(inputs).mean(0), atol=0.05)

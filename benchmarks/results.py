@@ -1,53 +1,47 @@
 """The tables and the plot of docs/results.md.
 
-    python benchmarks/results.py --mnist DIR --fashion DIR [table curve ablation truncation]
+    python benchmarks/results.py --mnist DIR --fashion DIR [PART ...]
 
-Without a folder, a data set is downloaded. Images are scored on the test set over 5 seeds, and
-ridge over 100.
+Each finished run is stored, and the same command goes on where it stopped. Empty the store after a
+change to the code. Without a folder, a data set is downloaded.
 """
 
 import argparse
-import json
 import logging
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import flwr  # noqa: F401  (sets up the logger that main() quietens)
 import numpy as np
 from matplotlib.figure import Figure
+from stored_runs import StoredRuns
 
 from flower_ota.settings import parse_settings
-from flower_ota.studies.trials import run_trials
 
+ROOT = Path(__file__).parent.parent
+TASKS = {"mnist": "MNIST", "fashion-mnist": "Fashion-MNIST"}
 MNIST = {"task": "mnist", "epsilon": 5, "delta": 0.01, "snr_db": 13}
 RIDGE = {"task": "ridge", "epsilon": 20, "delta": 0.01, "snr_db": 30}
 SCATTERING = {"model": "scattering", "blocks": 100, "epsilon": 3, "delta": 1e-5, "snr_db": 30}
 PAPER = {"preset": "paper"}
-folders: dict[str, str | None] = {}
+ACCURATE = {"preset": "accurate", "neighbours": "add-remove", "delta": 1e-5, "snr_db": 30}
+PUBLISHED = {  # arXiv 2311.14056 and 2011.11660: the accuracy at each ε
+    "DPSUR": {"mnist": {1: 97.93, 3: 98.88}, "fashion-mnist": {1: 88.38, 3: 89.71}},
+    "Tramèr and Boneh": {"mnist": {3: 98.7}, "fashion-mnist": {3: 89.7}},
+}
+FIXED_CLIPS = (0.1, 0.3, 1.0, 3.0)
 
 
-def measure(given: dict[str, Any]) -> np.ndarray:
-    """Return the test error, or the optimality gap, of each seed."""
-    return _measure(json.dumps(given, sort_keys=True))
-
-
-@cache
-def _measure(text: str) -> np.ndarray:
-    given = json.loads(text)
-    if given["task"] == "ridge":
-        return run_trials(parse_settings(given), range(100))["optimality_gap"]
-    settings = parse_settings(given | {"data_dir": folders[given["task"]]})
-    return run_trials(settings, range(5))["test_error"]
-
-
-def cell(given: dict[str, Any]) -> str:
+def cell(runs: StoredRuns, given: dict[str, Any]) -> str:
     """Return the mean and its standard error."""
-    values = measure(given)
-    mean, error = values.mean(), values.std(ddof=1) / np.sqrt(len(values))
+    values = runs.measure(given)
     if given["task"] == "ridge":
-        return f"{mean:.1e} ± {error / mean:.0%}"
-    return f"{100 * mean:.2f} ± {100 * error:.2f}"
+        return f"{values.mean():.1e} ± {standard_error(values) / values.mean():.0%}"
+    return f"{values.mean():.2f}" + f" ± {standard_error(values):.2f}" * (len(values) > 1)
+
+
+def standard_error(values: np.ndarray) -> float:
+    return values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
 
 
 def row(*cells: str) -> None:
@@ -60,7 +54,46 @@ def heading(*cells: str) -> None:
     row(*["---"] * len(cells))
 
 
-def table() -> None:
+def scattering(runs: StoredRuns) -> None:
+    figure, epsilons = Figure(figsize=(7, 3.2), layout="constrained"), (1, 3)
+    heading("Scattering, 100 blocks, ε =", *map(str, epsilons))
+    for axes, (task, title) in zip(figure.subplots(1, 2), TASKS.items(), strict=True):
+        points = [SCATTERING | ACCURATE | {"task": task, "epsilon": e} for e in epsilons]
+        row(title, *(cell(runs, point) for point in points))
+        found = np.array([runs.measure(point) for point in points])
+        axes.plot(epsilons, found.mean(axis=1), "o-", color="#0072b2", label="flower-ota, mean")
+        seeds = np.repeat(epsilons, found.shape[1]), found.ravel()
+        axes.plot(*seeds, "_", color="#0072b2", markersize=14, alpha=0.6, label="each seed")
+        styles = ("s--", "#d55e00"), ("^", "#009e73")
+        for (name, figures), (style, colour) in zip(PUBLISHED.items(), styles, strict=True):
+            axes.plot(*zip(*figures[task].items(), strict=True), style, color=colour, label=name)
+        axes.set(title=title, xlabel="ε (add-remove, δ = 1e-5)", xticks=epsilons, xlim=(0.6, 3.4))
+        axes.grid(alpha=0.3)
+    figure.axes[0].set(ylabel="Test accuracy (%)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(ROOT / "docs/images/accuracy.png", dpi=130)
+
+
+def cnn(runs: StoredRuns) -> None:
+    heading("cnn, 500 blocks, ε = 3", "Accuracy")
+    for task, title in TASKS.items():
+        row(
+            title,
+            cell(runs, ACCURATE | {"task": task, "model": "cnn", "blocks": 500, "epsilon": 3}),
+        )
+
+
+def clip(runs: StoredRuns) -> None:
+    given = {"task": "mnist", "unit": "device", "devices": 100, "epsilon": 8, "blocks": 30}
+    heading("Clip", "Accuracy")
+    for fixed in FIXED_CLIPS:
+        row(f"{fixed:g}", cell(runs, given | {"clip": fixed}))
+    best = max(FIXED_CLIPS, key=lambda fixed: runs.measure(given | {"clip": fixed}).mean())
+    for start in (best / 10, best * 10):
+        row(f"auto, from {start:g}", cell(runs, given | {"clip": "auto", "initial_clip": start}))
+
+
+def paper(runs: StoredRuns) -> None:
     heading("Setting", "`--preset paper`", "Defaults")
     for name, given in {
         "MNIST, linear, NOMA, 30 blocks": MNIST,
@@ -69,32 +102,23 @@ def table() -> None:
         "By label, at full power": MNIST | {"partition": "by-label", "power": "full"},
         "Ridge, NOMA, 30 blocks": RIDGE,
     }.items():
-        row(name, cell(given | PAPER), cell(given))
-    for task in ("mnist", "fashion-mnist"):
-        row(f"{task}, scattering", "", cell(SCATTERING | {"task": task}))
+        row(name, cell(runs, given | PAPER), cell(runs, given))
+    for task, title in TASKS.items():
+        row(f"{title}, scattering", "", cell(runs, SCATTERING | {"task": task}))
 
 
-def curve() -> None:
-    figure = Figure(figsize=(6, 3.8), layout="constrained")
-    axes, epsilons = figure.subplots(), [0.1, 0.3, 1, 3, 10]
-    radio = {"task": "mnist", "delta": 1e-5, "snr_db": 30}
-    heading("MNIST test error at ε =", *map(str, epsilons))
-    for name, given, style in (
-        ("Scattering, 100 blocks", SCATTERING, {"color": "#009e73", "marker": "^"}),
-        ("Linear, defaults, 30 blocks", {}, {"color": "#0072b2", "marker": "o"}),
-        ("Linear, paper, 30 blocks", PAPER, {"color": "#d55e00", "marker": "s", "ls": "--"}),
-    ):
-        points = [given | radio | {"epsilon": epsilon} for epsilon in epsilons]
-        row(name, *map(cell, points))
-        axes.plot(epsilons, [100 * (1 - measure(p).mean()) for p in points], label=name, **style)
-    axes.set(xscale="log", xlabel="ε (δ = 1e-5)", ylabel="MNIST test accuracy (%)")
-    axes.set_xticks(epsilons, map(str, epsilons))
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(Path(__file__).parent.parent / "docs/images/accuracy.png", dpi=130)
+def curve(runs: StoredRuns) -> None:
+    epsilons, radio = [0.1, 0.3, 1, 3, 10], {"task": "mnist", "delta": 1e-5, "snr_db": 30}
+    heading("MNIST at ε =", *map(str, epsilons))
+    for name, given in {
+        "Scattering, 100 blocks": SCATTERING,
+        "Linear, defaults, 30 blocks": {},
+        "Linear, paper, 30 blocks": PAPER,
+    }.items():
+        row(name, *(cell(runs, given | radio | {"epsilon": epsilon}) for epsilon in epsilons))
 
 
-def ablation() -> None:
+def ablation(runs: StoredRuns) -> None:
     columns = {
         "MNIST": MNIST,
         "MNIST by label, 0 dB": MNIST | {"partition": "by-label", "snr_db": 0},
@@ -116,15 +140,15 @@ def ablation() -> None:
         cells = []
         for given in columns.values():
             clip = {"clip": parse_settings(given | PAPER).clip} if "clip" in change else {}
-            cells.append(cell(given | change | clip))
+            cells.append(cell(runs, given | change | clip))
         row(name, *cells)
-    heading("λ = 0.001, by label, 0 dB", "Test error")
+    heading("λ = 0.001, by label, 0 dB", "Accuracy")
     for place in ("server", "device"):
         given = columns["MNIST by label, 0 dB"] | {"regularization": 1e-3, "regularizer_at": place}
-        row(f"Regulariser at the {place}", cell(given))
+        row(f"Regulariser at the {place}", cell(runs, given))
 
 
-def truncation() -> None:
+def truncation(runs: StoredRuns) -> None:
     thresholds = ["off", 0.2, 0.5, 1.0, "auto"]
     heading("Rayleigh fading, truncation =", *map(str, thresholds))
     for name, given in {
@@ -132,22 +156,28 @@ def truncation() -> None:
         "MNIST by label, 0 dB": MNIST | {"snr_db": 0, "partition": "by-label"},
         "Ridge, −10 dB": RIDGE | {"snr_db": -10},
     }.items():
-        row(name, *(cell(given | {"fading": "rayleigh", "truncation": t}) for t in thresholds))
+        row(
+            name, *(cell(runs, given | {"fading": "rayleigh", "truncation": t}) for t in thresholds)
+        )
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (table, curve, ablation, truncation)}
+    parts = {f.__name__: f for f in (scattering, cnn, clip, paper, curve, ablation, truncation)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--mnist")
-    parser.add_argument("--fashion")
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--mnist", metavar="DIR")
+    parser.add_argument("--fashion", metavar="DIR")
+    parser.add_argument("--store", type=Path, default=ROOT / "build/results", metavar="DIR")
+    parser.add_argument("--seeds", type=int, default=5, help="for each image cell (default: 5)")
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no part {unknown.pop()}; choose from {', '.join(parts)}")
-    folders.update({"mnist": arguments.mnist, "fashion-mnist": arguments.fashion})
+    if arguments.seeds < 1:
+        parser.error("--seeds must be at least 1")
     logging.getLogger("flwr").setLevel(logging.ERROR)
+    data_dirs = {"mnist": arguments.mnist, "fashion-mnist": arguments.fashion}
     for name in arguments.parts:
-        parts[name]()
+        parts[name](StoredRuns(arguments.store, data_dirs, arguments.seeds))
 
 
 if __name__ == "__main__":

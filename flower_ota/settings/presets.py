@@ -1,8 +1,10 @@
-"""The defaults that depend on the task: our tuned ones, and the paper's."""
+"""The defaults that depend on the task: our tuned ones, the most accurate, and the paper's."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from flower_ota.errors import InputError
 from flower_ota.settings.declaration import Settings
 
 # Chosen on validation data; docs/results.md says how. Each model has its clip, and the learning
@@ -15,6 +17,25 @@ TUNED: dict[str, tuple[float, dict[str, tuple[float, float]]]] = {
     "scattering": (0.1, {"adam": (0.3, 0.8), "sgd": (50.0, 0.9)}),
 }
 RIDGE_REGULARIZATION = 5e-5
+
+
+class _Recipe(NamedTuple):
+    """What `--preset accurate` does for a model, with Adam and a decaying step."""
+
+    rate: float
+    momentum: float
+    rounds: int  # the longest run that takes the whole rate
+    centring: float = 0.0
+    epochs: float = math.inf  # the passes over the data that a run on mini-batches makes
+
+
+_ACCURATE = {
+    "linear": _Recipe(0.1, 0.8, rounds=100),
+    "mlp": _Recipe(0.04, 0.8, rounds=100, epochs=30),
+    "cnn": _Recipe(0.016, 0.9, rounds=500, epochs=10),
+    "scattering": _Recipe(0.3, 0.4, rounds=100, centring=0.02),
+}
+_FEWEST_ROUNDS_TO_CENTRE = 10
 
 _PAPER: dict[str, Any] = {
     "accountant": "paper",
@@ -63,12 +84,17 @@ def task_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     defaults = method_defaults(given)
     if task == "ridge":
         defaults["regularization"] = RIDGE_REGULARIZATION
-        if preset:
-            return defaults | (_PAPER_RIDGE if preset == "paper" else _PAPER_OFFLINE)
-    elif preset:
-        return defaults | _PAPER_IMAGES
+    if preset == "accurate":
+        return defaults | _tuned(given) | _accurate(given)
+    if preset and task == "ridge":
+        return defaults | (_PAPER_RIDGE if preset == "paper" else _PAPER_OFFLINE)
+    return defaults | (_PAPER_IMAGES if preset else _tuned(given))
+
+
+def _tuned(given: Mapping[str, Any]) -> dict[str, Any]:
+    task = given.get("task", "ridge")
     if ":" in task or given.get("unit") == "device":
-        return defaults
+        return {}
     clip, steps = TUNED["ridge" if task == "ridge" else given.get("model", "linear")]
     optimizer = given.get("optimizer", next(iter(steps)))
     rate, momentum = steps[optimizer]
@@ -79,7 +105,37 @@ def task_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     elif optimizer == "sgd":
         rate /= clip if given.get("clip") in (None, "auto") else given["clip"]
     tuned = {"clip": clip, "optimizer": optimizer, "learning_rate": rate, "momentum": momentum}
-    return defaults | tuned | {"noise_aware": True}
+    return tuned | {"noise_aware": True}
+
+
+def _accurate(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what the accurate preset changes in the tuned defaults."""
+    run = Settings.model_construct(**given)
+    if ":" in run.task:
+        raise InputError(
+            "preset = accurate holds settings for the built-in models, not for a task of your own. "
+            "Leave it out, and try optimizer = adam, schedule = decay and, with neighbours = "
+            "add-remove, a batch-fraction."
+        )
+    if run.task == "ridge" or run.unit == "device":
+        return {}
+    recipe, rounds = _ACCURATE[run.model], max(run.rounds, 1)
+    found: dict[str, Any] = {"schedule": "decay"}
+    if recipe.centring and rounds >= _FEWEST_ROUNDS_TO_CENTRE:
+        found["centring"] = recipe.centring
+    # Mini-batches bring the renyi accountant, which must not replace the user's or a ledger's.
+    accountant = given.get("accountant", run.accountant if run.ledger else "renyi")
+    amplifies = run.neighbours == "add-remove" and accountant == "renyi"
+    if amplifies and rounds >= 2 * recipe.epochs:
+        found["batch_fraction"] = recipe.epochs / rounds
+    if given.get("optimizer", "adam") == "adam":
+        # Adam's noise adds up as a random walk. The noise-aware step follows ε and the channel.
+        shrink = min(math.sqrt(recipe.rounds / rounds), 1.0)
+        found |= {
+            "learning_rate": float(f"{recipe.rate * shrink:.3g}"),
+            "momentum": recipe.momentum,
+        }
+    return found
 
 
 def _rounds(given: Mapping[str, Any]) -> int:

@@ -354,6 +354,7 @@ def test_an_inner_backward_leaves_no_gradient_behind():
     torch.testing.assert_close(result, clipped_gradient_sum(model, squared, [batch], 1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Full backward hook")
 def test_an_opacus_wrapper_keeps_no_gradients():
     opacus = pytest.importorskip("opacus")

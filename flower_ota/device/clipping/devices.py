@@ -1,6 +1,6 @@
 """The clipped sums of many devices that share a model, in one pass."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
@@ -56,7 +56,7 @@ def try_clipped_sums(
 
 
 def blocks_of(
-    batches: Iterable[DeviceBatch], params: list[Tensor], nbytes: int
+    batches: Iterable[DeviceBatch], params: Sequence[Tensor], nbytes: int
 ) -> Iterator[tuple[Batch, np.ndarray, Tensor]]:
     """Yield the samples and counts of as many devices as fit a buffer, and that buffer."""
     dtype = reduce(torch.promote_types, (p.dtype for p in params), torch.float32)

@@ -142,7 +142,7 @@ def test_the_baselines_show_their_cost(cli):
         ("--task own_task:missing", "has no 'missing'"),
         ("--task own_task:nothing", "returned NoneType"),
         ("--task own_task:mixes", "BatchNorm"),
-        ("--task own_task:misshapen", "Check the shapes"),
+        ("--task own_task:misshapen", "shapes cannot be multiplied"),
         ("--power full --ledger a.json", "without privacy"),
         ("--trace short.csv", "2 rows and 2 columns"),
         ("missing.toml", "missing.toml"),

@@ -57,9 +57,10 @@ def median_round(stamps: list[float]) -> float:
 
 def our_round(given: dict) -> float:
     """Return the seconds of a round, with the server's evaluation."""
-    from flower_ota.flower.runner import run
     from flower_ota.settings import parse_settings
 
+    package = "flower" if importlib.util.find_spec("flower_ota.flower") else "running"  # eef1541
+    run = importlib.import_module(f"flower_ota.{package}.runner").run
     logging.disable(logging.WARNING)
     stamps = []
     summary = run(parse_settings(given), on_round=lambda _: stamps.append(time.perf_counter()))
@@ -193,6 +194,7 @@ def main() -> None:
     given = parser.parse_args()
     for name in given.row or rows:
         rows[name](given)
+        sys.stdout.flush()
 
 
 if __name__ == "__main__":

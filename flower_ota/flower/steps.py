@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from flwr.app import (
-    Array,
     ArrayRecord,
     ConfigRecord,
     Message,
@@ -23,6 +22,7 @@ from flower_ota.federation.admission import Replies, Reply
 from flower_ota.federation.arrays import Arrays, Serialised
 from flower_ota.federation.driver import Driver
 from flower_ota.federation.metrics import dispensable, numbers
+from flower_ota.flower.npy import to_array
 
 log = logging.getLogger("flwr")
 Aggregate = tuple[ArrayRecord | None, MetricRecord | None]
@@ -57,7 +57,8 @@ class Steps(Driver, FedAvg):
             metrics, heard = session.close_round(self._by_node(replies))
         failed = metrics["devices_failed"]
         log.info("aggregate_train: Received %s results and %s failures", len(heard), failed)
-        contents = [reply.content for reply in replies if reply.metadata.src_node_id in heard]
+        wanted = heard if self._options.client_metrics else ()
+        contents = [reply.content for reply in replies if reply.metadata.src_node_id in wanted]
         if contents := [content for content in contents if content.metric_records]:
             own = partial(self.train_metrics_aggr_fn, contents, self.weighted_by_key)
             metrics = numbers(self._clients_metrics(own)) | metrics
@@ -89,7 +90,7 @@ class Steps(Driver, FedAvg):
         """Return a round's messages as a subclass has left them, paid for and marked as ours."""
         session = self._running()
         messages = list(self.configure_train(number, arrays, config, grid))
-        records = [self._arrays_in(message.content) for message in messages]
+        records = [self._arrays_in(content) for content in _contents(messages)]
         if not session.is_open and not session.done:  # it has chosen the nodes itself
             chosen = {message.metadata.dst_node_id for message in messages}
             paid = set(
@@ -97,7 +98,7 @@ class Steps(Driver, FedAvg):
             )
             messages = [message for message in messages if message.metadata.dst_node_id in paid]
         request = session.request().encode()
-        for content in {id(message.content): message.content for message in messages}.values():
+        for content in _contents(messages):
             if all(own.get(protocol.KEY) != request for own in content.config_records.values()):
                 own = content.config_records.get(self.configrecord_key, ConfigRecord())
                 content[self.configrecord_key] = ConfigRecord({**own, protocol.KEY: request})
@@ -151,21 +152,26 @@ class Steps(Driver, FedAvg):
     def _reply(self, message: Message) -> Reply:
         if message.has_error():
             return Reply(error=message.error.reason or f"error {message.error.code}")
-        note = message.content.config_records.get(protocol.KEY, ConfigRecord()).get(protocol.KEY)
-        record = self._arrays_in(message.content)
+        ours, record = message.content.get(protocol.KEY), self._arrays_in(message.content)
+        note = ours.get(protocol.KEY) if isinstance(ours, ConfigRecord) else None
         new = (id(array) for name, array in record.items() if array.data != self._held.get(name))
         return Reply(serialised(record), note, origin=next(new, None))
 
     def _arrays_in(self, content: RecordDict) -> ArrayRecord:
         """Return the only record of arrays, whatever its name, or else the one of our name."""
-        records = content.array_records
+        records = {key: one for key, one in content.items() if isinstance(one, ArrayRecord)}
         key = next(iter(records)) if len(records) == 1 else self.arrayrecord_key
-        return records.get(key, ArrayRecord())
+        return records[key] if key in records else ArrayRecord()
+
+
+def _contents(messages: Iterable[Message]) -> Iterable[RecordDict]:
+    """Return each content once. Most often, all messages share one."""
+    return {id(message.content): message.content for message in messages}.values()
 
 
 def record_of(arrays: Arrays) -> ArrayRecord:
     """Serialise arrays."""
-    return ArrayRecord({name: Array(array) for name, array in arrays.items()})
+    return ArrayRecord({name: to_array(array) for name, array in arrays.items()})
 
 
 def unpacked(record: ArrayRecord) -> Arrays:

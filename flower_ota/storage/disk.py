@@ -64,6 +64,8 @@ def to_json(value: Any, indent: int | None = None) -> str:
             return [strict(inner) for inner in item]
         return None if isinstance(item, float) and not math.isfinite(item) else item
 
+    with suppress(ValueError, TypeError):  # most values are plain already, and then this is quick
+        return json.dumps(value, indent=indent, allow_nan=False)
     return json.dumps(strict(value), indent=indent, allow_nan=False)
 
 

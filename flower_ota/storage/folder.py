@@ -18,6 +18,7 @@ from flower_ota.storage import disk
 VERSION, CHECKPOINT_VERSION = 1, 2
 SETTINGS, LEDGER, CHECKPOINT = "settings.toml", "ledger.json", "checkpoint.npz"
 METRICS, MODEL, SUMMARY = "metrics.jsonl", "model.npz", "summary.json"
+_INDENTED_DEVICES = 1000  # beyond that nobody reads the file, and indenting takes seconds
 _FILES = (SETTINGS, LEDGER, CHECKPOINT, METRICS, MODEL, SUMMARY)
 
 
@@ -142,7 +143,8 @@ class RunFolder:
         """Write the final model, and then the summary, which marks the run as ended."""
         self._save_arrays(MODEL, model)
         head = {"format": "flower-ota summary", "version": VERSION}
-        disk.write_text(self.path / SUMMARY, disk.to_json(head | dict(summary), indent=1))
+        indent = 1 if len(summary.get("devices", ())) <= _INDENTED_DEVICES else None
+        disk.write_text(self.path / SUMMARY, disk.to_json(head | dict(summary), indent))
 
     def _save_arrays(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         # np.savez would take an array named "file" for its own argument.

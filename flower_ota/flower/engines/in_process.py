@@ -209,10 +209,8 @@ def _detached(part: Any) -> Any:
     Flower's constructors would check each value again, which takes longer than a small model.
     """
     kind = type(part)
-    if kind in _SCALARS:
-        return part
     if kind is dict:
-        return {key: _detached(value) for key, value in part.items()}
+        return {key: x if type(x) in _SCALARS else _detached(x) for key, x in part.items()}
     if not isinstance(part, _OBJECTS):
         return copy(part)
     twin = object.__new__(kind)

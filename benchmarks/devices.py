@@ -56,14 +56,18 @@ def median_round(stamps: list[float]) -> float:
 
 
 def our_round(given: dict) -> float:
-    """Return the seconds of a round, with the server's evaluation."""
+    """Return the seconds of a round, with the server's evaluation if `evaluate` says so."""
     from flower_ota.settings import parse_settings
 
     package = "flower" if importlib.util.find_spec("flower_ota.flower") else "running"  # eef1541
     run = importlib.import_module(f"flower_ota.{package}.runner").run
     logging.disable(logging.WARNING)
-    stamps = []
-    summary = run(parse_settings(given), on_round=lambda _: stamps.append(time.perf_counter()))
+    stamps, evaluate = [], given.pop("evaluate")
+    summary = run(
+        parse_settings(given),
+        on_round=lambda _: stamps.append(time.perf_counter()),
+        learning_curve=evaluate,
+    )
     assert summary["received"] == given["devices"] * given["blocks"]
     return median_round(stamps)
 
@@ -157,6 +161,7 @@ def pfl_row(given: argparse.Namespace) -> None:
         print("pfl is not installed, so its row is left out.")
         return
     same = {"task": "mnist", "data_dir": str(given.mnist), "unit": "device", "blocks": 12}
+    same["evaluate"] = False
     ours, theirs = measured(our_round, LOCAL | same), measured(pfl_round, str(given.mnist))
     print(
         f"A round of local SGD on 1,000 devices: {ours:.3f} s, pfl {theirs:.3f} s, "
@@ -174,7 +179,7 @@ def many_row(given: argparse.Namespace) -> None:
 
 
 def ridge_row(given: argparse.Namespace) -> None:
-    settings = {"devices": 10, "blocks": 100, "seed": 0}
+    settings = {"devices": 10, "blocks": 100, "seed": 0, "evaluate": True}
     ours, theirs = (measured(our_round, settings, code) for code in (CHECKOUT, given.release))
     print(
         f"A ridge round: {ours * 1e3:.1f} ms, the release {theirs * 1e3:.1f} ms, "

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from flower_ota import protocol
 from flower_ota.device.centre import centred_ahead
 from flower_ota.device.centring import Probe, find_mean, probing
-from flower_ota.device.clipping import try_clipped_sums
+from flower_ota.device.clipping import is_stateless, try_clipped_sums
 from flower_ota.device.contribution import _seed, contribute
 from flower_ota.device.entropy import Entropy
 from flower_ota.device.local import LocalSGD
@@ -109,12 +109,14 @@ class Fleet:
                 updates = local_updates(model, loss_fn, LocalSGD.of(self._config), batches, seeds)
                 blocks = map(Tensor.neg_, updates)  # a signal is the step back, like a gradient
             moves = _moves(model, tensors, work.layout.places)
-            for block in self._repeatable(blocks, request.seed, len(devices)):
-                yield from _arranged(block, moves, work.layout.dimension)
+            if request.unit == "device" or not is_stateless(model, loss_fn):
+                blocks = self._repeatable(blocks, request.seed, len(devices))
+            for block in blocks:
+                yield from _arranged(block.numpy(force=True), moves, work.layout.dimension)
 
     def _repeatable(
         self, blocks: Iterator[Tensor], seed: int | None, count: int
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[Tensor]:
         """Compute each block on random numbers of its own, and stop if a seeded one uses any.
 
         They could not be those that its devices draw alone, and a seed promises one result.
@@ -130,7 +132,7 @@ class Fleet:
                     self._batched = False
                     return
             count -= len(block)
-            yield block.numpy(force=True)
+            yield block
         next(blocks, None)  # which logs the samples that failed
 
 

@@ -112,6 +112,7 @@ CASES = {
     "mini-batches": (None, uneven, BATCHES, set()),
     "centring": (None, lambda: samples(50), BATCHES | {"centring": 0.2, "blocks": 3}, set()),
     "failing samples": (None, failing, {}, set()),
+    "dropout, centred": (network(nn.Dropout()), uneven, {"centring": 0.2}, {0, 2, 3, 4, 5}),
     "tied and frozen": (tied_and_frozen, uneven, {}, set()),
     "other data sets": (None, mixed, BATCHES | {"centring": 0.2}, {2, 3}),
     "dropout": (network(nn.Dropout()), uneven, {}, {0, 2, 3, 4, 5}),

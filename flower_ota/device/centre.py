@@ -44,6 +44,7 @@ class Centre(nn.Module):
     """
 
     mean: Tensor
+    scale: float
 
     def __init__(self, shape: int | Sequence[int], scale: float = 1.0) -> None:
         super().__init__()

@@ -61,7 +61,7 @@ def contribute(
         samples = samples.take(drawn(request, name, len(samples), key))
 
     def fresh() -> Entropy:
-        return Entropy(_seed(request, name), place_of(model), key)
+        return Entropy(seed_of(request, name), place_of(model), key)
 
     def batches(entropy: Entropy | None) -> Iterable[Batch]:
         reader = Reader(samples, entropy, floats_of(model))
@@ -126,7 +126,8 @@ def _input_sum(
     return {name: total.reshape(layer.mean.shape)}
 
 
-def _seed(request: protocol.Request, device: str | None) -> int | None:
+def seed_of(request: protocol.Request, device: str | None) -> int | None:
+    """Return the seed of a device's `Entropy`, if the request has one."""
     if request.seed is None:
         return None
     return int(np.random.default_rng([request.seed, *(device or "").encode()]).integers(2**63))

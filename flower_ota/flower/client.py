@@ -111,9 +111,9 @@ def gradient_fit(
 def _opened(message: Message) -> tuple[Mapping[str, Any], dict[str, np.ndarray]]:
     """Return the config that holds the server's request, and the server's arrays."""
     records = list(message.content.values())
-    config = next((r for r in records if isinstance(r, ConfigRecord) and protocol.KEY in r), {})
+    configs = [r for r in records if isinstance(r, ConfigRecord) and protocol.KEY in r]
     sent = next((r.items() for r in records if isinstance(r, ArrayRecord)), ())
-    return config, {name: to_numpy(array) for name, array in sent}
+    return configs[0] if configs else {}, {name: to_numpy(array) for name, array in sent}
 
 
 def _reply(message: Message, arrays: Mapping[str, np.ndarray], note: str | None) -> Message:

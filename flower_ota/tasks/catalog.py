@@ -15,6 +15,7 @@ from flower_ota.errors import InputError
 from flower_ota.settings import Settings
 from flower_ota.tasks import ridge
 from flower_ota.tasks.dealing import deal_out, in_place_of
+from flower_ota.tasks.fleet_data import Copies
 from flower_ota.tasks.images import CLASSES, load_images
 from flower_ota.tasks.models import build_model
 from flower_ota.tasks.task import Task
@@ -101,10 +102,6 @@ def _images(settings: Settings) -> Task:
 
     shape = tuple(dataset(images[:1], labels[:1]).tensors[0].shape[1:])
 
-    def data(device: int) -> Samples:
-        rows = shares[device].rows
-        return in_place_of(shares[device], dataset(images[rows], labels[rows]))
-
     def model_fn() -> nn.Module:
         if settings.model != "scattering":
             return build_model(settings.model, shape).to(place)
@@ -115,7 +112,7 @@ def _images(settings: Settings) -> Task:
 
     return Task(
         model_fn=model_fn,
-        data=data,
+        data=Copies(shares, lambda rows: dataset(images[rows], labels[rows])),
         loss_fn=nn.CrossEntropyLoss(reduction="none"),
         test_data=dataset(*held_out),
     )

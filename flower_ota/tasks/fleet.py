@@ -14,7 +14,7 @@ from flower_ota import protocol
 from flower_ota.device.centre import centred_ahead
 from flower_ota.device.centring import Probe, find_mean, probing
 from flower_ota.device.clipping import is_stateless, try_clipped_sums
-from flower_ota.device.contribution import _seed, contribute
+from flower_ota.device.contribution import contribute, seed_of
 from flower_ota.device.entropy import Entropy
 from flower_ota.device.local import LocalSGD
 from flower_ota.device.many import OneAtATime, local_updates
@@ -105,7 +105,7 @@ class Fleet:
             if request.unit == "sample":
                 blocks = try_clipped_sums(model, loss_fn, batches, request.clip)
             else:
-                seeds = (_seed(request, str(device)) for device in devices.tolist())
+                seeds = (seed_of(request, str(device)) for device in devices.tolist())
                 updates = local_updates(model, loss_fn, LocalSGD.of(self._config), batches, seeds)
                 blocks = map(Tensor.neg_, updates)  # a signal is the step back, like a gradient
             moves = _moves(model, tensors, work.layout.places)

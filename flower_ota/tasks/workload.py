@@ -26,6 +26,7 @@ from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
 from flower_ota.tasks.centred import has_centre, input_shape, with_centre
 from flower_ota.tasks.dealing import dealer
+from flower_ota.tasks.fleet_data import joined
 from flower_ota.tasks.scoring import score
 from flower_ota.tasks.task import Task
 
@@ -124,7 +125,7 @@ class Workload:
                     found = self._score(rest, self._test(test, model, entropy))
                     metrics |= {f"test_{name}": value for name, value in found.items()}
                 if train_loss:
-                    parts = map(self.device_data, range(self._devices))
+                    parts = joined(map(self.device_data, range(self._devices)))
                     readers = (Reader(part, entropy, floats_of(model)) for part in parts)
                     batches = (batch for reader in readers for batch in batches_from(reader))
                     metrics["train_loss"] = self._score(model, batches)["loss"]

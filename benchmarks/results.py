@@ -29,7 +29,7 @@ PUBLISHED = {  # arXiv 2311.14056 and 2011.11660: the accuracy at each ε
     "DPSUR": {"mnist": {1: 97.93, 3: 98.88}, "fashion-mnist": {1: 88.38, 3: 89.71}},
     "Tramèr and Boneh": {"mnist": {3: 98.7}, "fashion-mnist": {3: 89.7}},
 }
-FIXED_CLIPS = (0.1, 0.3, 1.0, 3.0)
+FIXED_CLIPS = (0.1, 0.3, 1.0)
 
 
 def cell(runs: StoredRuns, given: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ RIDGE_REGULARIZATION = 5e-5
 
 
 class _Recipe(NamedTuple):
-    """What `--preset accurate` does for a model, with Adam and a decaying step."""
+    """What `--preset accurate` does for a model. The rate and momentum are Adam's."""
 
     rate: float
     momentum: float
@@ -36,6 +36,7 @@ _ACCURATE = {
     "scattering": _Recipe(0.3, 0.4, rounds=100, centring=0.02),
 }
 _FEWEST_ROUNDS_TO_CENTRE = 10
+_LONG_RUN = 60  # a shorter one lacks steps more than budget, so it keeps the default step and batch
 
 _PAPER: dict[str, Any] = {
     "accountant": "paper",
@@ -119,14 +120,17 @@ def _accurate(given: Mapping[str, Any]) -> dict[str, Any]:
         )
     if run.task == "ridge" or run.unit == "device":
         return {}
-    recipe, rounds = _ACCURATE[run.model], max(run.rounds, 1)
-    found: dict[str, Any] = {"schedule": "decay"}
+    recipe, rounds = _ACCURATE[run.model], run.rounds
+    found: dict[str, Any] = {}
     if recipe.centring and rounds >= _FEWEST_ROUNDS_TO_CENTRE:
         found["centring"] = recipe.centring
+    if rounds < _LONG_RUN:
+        return found
+    found["schedule"] = "decay"
     # Mini-batches bring the renyi accountant, which must not replace the user's or a ledger's.
     accountant = given.get("accountant", run.accountant if run.ledger else "renyi")
     amplifies = run.neighbours == "add-remove" and accountant == "renyi"
-    if amplifies and rounds >= 2 * recipe.epochs:
+    if amplifies and recipe.epochs < rounds:
         found["batch_fraction"] = recipe.epochs / rounds
     if given.get("optimizer", "adam") == "adam":
         # Adam's noise adds up as a random walk. The noise-aware step follows ε and the channel.

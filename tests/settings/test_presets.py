@@ -60,6 +60,11 @@ def test_centring_needs_single_samples_and_a_round_to_spare():
     assert accurate(**given, access="oma").centring == 0
 
 
+def test_a_short_run_keeps_the_default_step():
+    short = CNN | {"model": "mlp", "blocks": 30}
+    assert accurate(**short).model_copy(update={"preset": None}) == parse_settings(short)
+
+
 def test_four_times_the_rounds_halve_the_step():
     longer = accurate(**CNN | {"blocks": 2000})
     assert longer.learning_rate == pytest.approx(accurate(**CNN).learning_rate / 2, rel=0.01)

@@ -2,9 +2,9 @@
 
     python benchmarks/opacus_cnn.py --mnist DIR [--short] [--mode ghost]
 
-Both sides train the same model for the same steps, on Poisson batches of the same expected size,
-with the same clip, optimiser and schedule. The times cover accounting, training and one evaluation,
-but not imports or reading the data.
+Both sides train the same model for the same epochs, with the same clip, optimiser and schedule, on
+Poisson batches of about the same size (Opacus rounds to whole steps an epoch). The times cover
+accounting, training and evaluation, but not reading the data.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from flower_ota.tasks.models import build_model
 
 GIVEN = {"preset": "accurate", "task": "mnist", "model": "cnn", "accelerator": "cpu"}
 PRIVACY = {"epsilon": 3, "delta": 1e-5, "neighbours": "add-remove"}
+OPACUS_RATE = 0.011  # what the noise-aware step makes of the preset's learning rate
 
 
 def over_the_air(settings: Settings) -> float:
@@ -36,7 +37,7 @@ def with_opacus(settings: Settings, train: TensorDataset, test: TensorDataset, m
     """Train with Opacus and its default accountant, and return the test accuracy."""
     torch.manual_seed(0)
     plain = build_model("cnn", (1, 28, 28))
-    adam = torch.optim.Adam(plain.parameters(), settings.learning_rate, (settings.momentum, 0.99))
+    adam = torch.optim.Adam(plain.parameters(), OPACUS_RATE, (settings.momentum, 0.99))
     epochs, criterion = (
         round(settings.rounds * settings.batch_fraction),
         torch.nn.CrossEntropyLoss(),
@@ -69,14 +70,18 @@ def with_opacus(settings: Settings, train: TensorDataset, test: TensorDataset, m
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mnist", metavar="DIR")
-    parser.add_argument("--short", action="store_true", help="a fifth of the steps, of equal size")
+    parser.add_argument(
+        "--short", action="store_true", help="two epochs, in steps of the same size"
+    )
     parser.add_argument("--mode", choices=["hooks", "ghost"], default="hooks", help="of Opacus")
     arguments = parser.parse_args()
     logging.getLogger("flwr").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", UserWarning)  # Opacus warns of its own defaults
 
     given = GIVEN | PRIVACY | {"data_dir": arguments.mnist, "blocks": 500}
-    settings = parse_settings(given).model_copy(update={"blocks": 100} if arguments.short else {})
+    settings = parse_settings(given)
+    if arguments.short:
+        settings = settings.model_copy(update={"blocks": round(2 / settings.batch_fraction)})
     load_task(settings)
     data = load_images("mnist", settings.data_dir)
     train = TensorDataset(torch.tensor(data.train_images) / 255, torch.tensor(data.train_labels))

@@ -22,15 +22,15 @@ import numpy as np
 from flower_ota.radio.fading import Rician
 from flower_ota.randomness import Randomness
 from flower_ota.settings import parse_settings
-from flower_ota.studies.paper.bounds import gap_bounds
-from flower_ota.studies.paper.figures import FIGURES, POWERS
+from flower_ota.studies.figures.bounds import gap_bounds
+from flower_ota.studies.figures.paper import FIGURES, POWERS
 from flower_ota.studies.table import estimate
 from flower_ota.studies.trials import run_trials
 
 SCHEMES = FIGURES["fig3"].schemes
 BOUNDS_ALONE = """
 import pathlib, sys
-from flower_ota.studies.paper.figures import FIGURES, bound_rows, write_plots
+from flower_ota.studies.figures.paper import FIGURES, bound_rows, write_plots
 rows = list(bound_rows(FIGURES["fig3"]))
 if sys.argv[1:]:
     write_plots(pathlib.Path(sys.argv[1], "bounds"), rows, "epsilon")

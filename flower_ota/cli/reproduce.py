@@ -12,24 +12,28 @@ from flower_ota.cli.flags import Json
 
 def reproduce(
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="The folder for figN.png, figN.pdf and figN.csv.")
+        Path, typer.Option(metavar="DIR", help="The folder for each figure's PNG, PDF and CSV.")
     ],
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[fig3 … fig9]", help="The figures to make. Default: all."),
+        typer.Argument(
+            metavar="[NAME ...]",
+            help="The figures to make: the paper's fig3 … fig9 (the default), antennas, digital, "
+            "or compression, which needs the sionna extra.",
+        ),
     ] = None,
     data_dir: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="MNIST's folder, for fig9. Without it, it is downloaded."),
+        typer.Option(metavar="DIR", help="MNIST's folder. Without it, it is downloaded."),
     ] = None,
     trials: Annotated[
         int | None,
-        typer.Option(help="Trials at each point. Default: 1,000 offline, 100 online, 5 for MNIST."),
+        typer.Option(help="Trials at each point. Default: from 3 to 1,000, by figure."),
     ] = None,
     json: Json = False,
 ) -> None:
-    """Make the paper's results figures, with its settings."""
-    from flower_ota.studies.paper.figures import choose, make_figure
+    """Make the paper's results figures, or others that compare radios."""
+    from flower_ota.studies.figures.catalog import choose, make_figure
 
     made, out = {}, out.expanduser()
     for name, study in choose(names or (), trials, data_dir).items():
@@ -43,3 +47,5 @@ def reproduce(
             output.print_rows([(name, text)])
     if json:
         output.print_json({"figures": made})
+    elif not names:
+        output.print_rows([("more", "Name them to get: antennas, digital, compression")])

@@ -1,7 +1,7 @@
 """Plots of a results table. A scheme has the same style in all of them.
 
-The line shows the access (NOMA solid with filled markers, OMA dashed with open ones) and the marker
-the power policy, so colour is never needed to tell two curves apart.
+The line shows the access (NOMA solid with filled markers, OMA dashed with open ones, digital
+dotted) and the marker the power policy, so colour is never needed to tell two curves apart.
 """
 
 import io
@@ -36,6 +36,9 @@ _LABELS = {
     "test_error": "Test error (fraction)",
     "test_accuracy": "Test accuracy (fraction)",
     "epsilon_spent": "ε spent",
+    "channel_uses": "Channel uses",
+    "keep-fraction": "Share of the entries sent in a round",
+    "antennas": "Receive antennas N",
     "energy": "Transmit energy (N0)",
     "privacy_was_free": "Privacy was free (fraction of trials)",
     "": "Scheme",
@@ -115,14 +118,20 @@ def draw(
     extra_columns: Sequence[str] = (),
     marks: Mapping[str, float] | None = None,
     share_y: bool = False,
+    split: str | None = None,
 ) -> Figure:
-    """Draw a panel for each metric against the setting `x`, with a curve for each scheme."""
-    curves = list(dict.fromkeys((row.access, row.power, *row.extra) for row in rows))
+    """Draw a panel for each metric against the setting `x`, with a curve for each scheme.
+
+    The extra column `split` gets a panel for each of its values, in place of curves.
+    """
+    places = [_place(row, extra_columns, split) for row in rows]
+    extra_columns = [name for name in extra_columns if name != split]
+    curves = list(dict.fromkeys(curve for _, curve in places))
     styles = _styles(curves[:MAX_CURVES])
-    panels: dict[str, dict[Curve, list[Row]]] = {}
-    for row in rows:
-        if (curve := (row.access, row.power, *row.extra)) in styles:
-            panels.setdefault(row.metric, {}).setdefault(curve, []).append(row)
+    panels: dict[tuple[str, str], dict[Curve, list[Row]]] = {}
+    for row, (title, curve) in zip(rows, places, strict=True):
+        if curve in styles:
+            panels.setdefault((row.metric, title), {}).setdefault(curve, []).append(row)
     values = list(dict.fromkeys(row.x for row in rows))
     names = [_name(curve, extra_columns) for curve in styles]
 
@@ -133,10 +142,11 @@ def draw(
     legend_columns = min(fit, 2 if accesses > 1 else 3)
     height = 3.0 * lines + 0.17 * math.ceil(len(names) / legend_columns) + 0.1
     figure = Plot(figsize=(width, height), layout="constrained")
-    for place, (metric, panel) in enumerate(panels.items()):
+    for place, ((metric, title), panel) in enumerate(panels.items()):
         shared = figure.axes[0] if share_y and place else None
         axes = figure.add_subplot(lines, columns, place + 1, sharey=shared)
         axes.set(xlabel=_LABELS.get(x, x), ylabel=_literal(_LABELS.get(metric, metric)))
+        axes.set_title(_literal(title), size=9)
         _panel(axes, panel, styles, values, x)
         _scale_y(axes, metric, rows if share_y else [r for c in panel.values() for r in c])
         _mark(axes, marks or {})
@@ -148,6 +158,13 @@ def draw(
         title=f"The first {MAX_CURVES} of {len(curves)} curves" * (len(curves) > MAX_CURVES),
     )
     return figure
+
+
+def _place(row: Row, extra_columns: Sequence[str], split: str | None) -> tuple[str, Curve]:
+    """Return the title of a row's panel, and its curve."""
+    extra = list(row.extra)
+    title = f"{split} = {_short(extra.pop(extra_columns.index(split)))}" if split else ""
+    return title, (row.access, row.power, *extra)
 
 
 def _styles(curves: Sequence[Curve]) -> dict[Curve, dict[str, Any]]:
@@ -162,8 +179,8 @@ def _styles(curves: Sequence[Curve]) -> dict[Curve, dict[str, Any]]:
         styles[curve] = {
             "color": colour,
             "marker": marker,
-            "linestyle": "-" if shared else "--",
-            "markerfacecolor": colour if shared else "white",
+            "linestyle": {"noma": "-", "digital": ":"}.get(str(curve[0]), "--"),
+            "markerfacecolor": colour if shared else "0.7" if curve[0] == "digital" else "white",
             # Markers nest, so that curves which coincide all stay visible.
             "markersize": {"o": 5.2, "s": 3.8, "^": 3.8}.get(marker, 4.5) * (1 if shared else 1.5),
             "markeredgewidth": 0.9,
@@ -254,7 +271,7 @@ def _name(curve: Curve, extra_columns: Sequence[str]) -> str:
     access, power, *extra = curve
     policy = _POLICIES[power][0] if power in _POLICIES else _short(power)
     rest = (f"{name} = {_short(value)}" for name, value in zip(extra_columns, extra, strict=True))
-    return ", ".join([str(access).upper(), policy, *rest])
+    return ", ".join(["Digital" if access == "digital" else str(access).upper(), policy, *rest])
 
 
 def _short(value: Value) -> str:

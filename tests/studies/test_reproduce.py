@@ -1,4 +1,5 @@
 import csv
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -6,9 +7,12 @@ import numpy as np
 import pytest
 
 from flower_ota.privacy.accountants import privacy_budget
-from flower_ota.studies.paper import figures as paper
-from flower_ota.studies.paper.bounds import gap_bounds
-from flower_ota.studies.paper.figures import FIGURES
+from flower_ota.studies import plots
+from flower_ota.studies.figures import paper, radios
+from flower_ota.studies.figures.catalog import choose
+from flower_ota.studies.figures.bounds import gap_bounds
+from flower_ota.studies.figures.paper import FIGURES
+from flower_ota.studies.figures.radios import COMPARISONS
 from flower_ota.studies.table import COLUMNS, estimate
 from flower_ota.studies.trials import run_trials
 from flower_ota.tasks.ridge import Ridge
@@ -110,3 +114,57 @@ def test_bad_input_is_refused_before_any_work(cli, arguments, message):
 def test_the_papers_method_on_mnist(mnist):
     settings = replace(FIGURES["fig9"], data_dir=mnist).settings("oma", "adaptive", 300)
     assert np.mean(run_trials(settings, [0])["test_error"]) == pytest.approx(0.13, abs=0.005)
+
+
+def compared(cli, monkeypatch, name, grid, *flags):
+    """Make a figure on a part of its grid, and return its table and its panels."""
+    figure, drawn = COMPARISONS[name], []
+    assert all(set(values) <= set(figure.grid[key]) for key, values in grid.items())
+    monkeypatch.setitem(COMPARISONS, name, replace(figure, grid={**figure.grid, **grid}))
+    monkeypatch.setattr(radios, "write_plots", lambda _, *a, **k: drawn.append(plots.draw(*a, **k)))
+    assert list(cli_json(cli, "reproduce", name, "--out", "f", *flags)["figures"]) == [name]
+    with open(f"f/{name}.csv", newline="") as file:
+        return list(csv.DictReader(file)), drawn[0].axes
+
+
+def test_antennas_help_at_low_snr_and_leak_at_high(cli, monkeypatch):
+    grid = {"antennas": (1, 16), "snr-db": (-10, 20)}
+    rows, panels = compared(cli, monkeypatch, "antennas", grid, "--trials", 4)
+    assert [axes.get_title() for axes in panels] == ["observer = antennas", "observer = combiner"]
+    assert [len(axes.lines) for axes in panels] == [2, 2]
+    gap = {
+        (row["observer"], int(row["antennas"]), int(row["x"])): float(row["mean"])
+        for row in rows
+        if row["metric"] == "optimality_gap"
+    }
+    assert gap["antennas", 16, -10] < gap["antennas", 1, -10] / 10
+    assert gap["antennas", 16, 20] > 2 * max(gap["antennas", 1, 20], gap["combiner", 16, 20])
+
+
+def test_digital_is_drawn_against_the_channel_uses_that_it_took(cli, monkeypatch):
+    grid = {"snr-db": (30,), "blocks": (10, 20)}
+    rows, (axes,) = compared(cli, monkeypatch, "digital", grid, "--trials", 2)
+    uses = {(row["access"], int(row["blocks"])): float(row["x"]) for row in rows}
+    # A block has the model's 10 entries, and an analog one also a pilot.
+    assert uses == {(a, n): n * (10 if a == "digital" else 11) for a, n in uses}
+    assert sorted(line.get_linestyle() for line in axes.lines) == ["-", "--", ":"]
+
+
+@pytest.mark.slow
+def test_compression_saves_channel_uses(cli, monkeypatch):
+    pytest.importorskip("sionna")
+    write_set(Path("mnist"), sizes=(40, 30))
+    grid, flags = {"snr-db": (30,), "keep-fraction": (0.1, 1)}, ("--data-dir", "mnist")
+    rows, (axes,) = compared(cli, monkeypatch, "compression", grid, "--trials", 1, *flags)
+    few, whole = (float(row["mean"]) for row in rows if row["metric"] == "channel_uses")
+    assert few / whole == pytest.approx(0.1, abs=0.01)
+    assert axes.get_ylabel().startswith("Test accuracy")
+
+
+def test_only_compression_needs_sionna(cli, monkeypatch):
+    monkeypatch.delitem(sys.modules, "flower_ota.radio.tr38901", raising=False)
+    monkeypatch.setitem(sys.modules, "sionna.phy", None)
+    write_set(Path("mnist"), sizes=(40, 30))
+    assert list(choose((), data_dir=Path("mnist"))) == [f"fig{n}" for n in range(3, 10)]
+    status, _, err = cli("reproduce", "fig3", "compression", "--data-dir", "mnist", "--out", "f")
+    assert (status, "flower-ota[sionna]" in err, Path("f").exists()) == (2, True, False)

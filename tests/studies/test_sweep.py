@@ -229,7 +229,7 @@ def test_help_imports_nothing_heavy():
     code = (
         "import sys, flower_ota.cli.sweep, flower_ota.cli.reproduce\n"
         "assert not {'torch', 'flwr', 'matplotlib'} & set(sys.modules)\n"
-        "import flower_ota.studies.paper.figures\n"
+        "import flower_ota.studies.figures.catalog\n"
         "assert not {'torch', 'flwr', 'matplotlib.pyplot'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

@@ -1,27 +1,20 @@
 """The results figures of Liu and Simeone's section V."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from flower_ota.errors import InputError
 from flower_ota.settings import Settings, parse_settings
-from flower_ota.storage.disk import lock
-from flower_ota.studies.paper.bounds import gap_bounds
+from flower_ota.studies.figures.bounds import gap_bounds
+from flower_ota.studies.figures.measure import OnProgress, measure
 from flower_ota.studies.plan import plan
 from flower_ota.studies.plots import write_plots
-from flower_ota.studies.sweep.grid import check_trials
-from flower_ota.studies.sweep.run import batches
-from flower_ota.studies.sweep.store import LOCK
 from flower_ota.studies.table import Row, estimate, write_table
-from flower_ota.studies.trials import run_trials
-from flower_ota.tasks.images import load_images
 
 POWERS = ("adaptive", "static", "full")
-OnProgress = Callable[[int, int], None]
 
 
 @dataclass(frozen=True)
@@ -62,6 +55,16 @@ class Study:
         """Each curve's access and power."""
         return [(access, power) for access in self.accesses for power in POWERS]
 
+    def write(self, stem: Path, on_progress: OnProgress) -> dict[str, float]:
+        """Write the table and the plots, and return the `free_thresholds` that they mark."""
+        rows = [*bound_rows(self), *simulated_rows(self, on_progress)]
+        free = free_thresholds(self)
+        text = "{} free\nfrom {:.0f}" if self.x == "epsilon" else "{} free\nbelow {:.1f} dB"
+        marks = {text.format(access.upper(), x): x for access, x in free.items()}
+        write_table(stem.with_suffix(".csv"), rows)
+        write_plots(stem, rows, self.x, marks=marks, share_y=bool(self.bounded))
+        return free
+
 
 def _filled(anchors: Sequence[float], count: int) -> list[float]:
     """Space `count` values evenly in the logarithm, moving the nearest one onto each anchor."""
@@ -90,45 +93,6 @@ FIGURES = {
 }
 
 
-def choose(
-    names: Sequence[str], trials: int | None = None, data_dir: Path | None = None
-) -> dict[str, Study]:
-    """Return the named figures, or all, once it is certain that they can be made."""
-    for name in names:
-        if name.lower() not in FIGURES:
-            raise InputError(f"there is no figure '{name}'. Choose from {', '.join(FIGURES)}.")
-    if trials is not None:
-        check_trials(trials)
-    chosen = {
-        name: replace(FIGURES[name], trials=trials or FIGURES[name].trials, data_dir=data_dir)
-        for name in map(str.lower, names or FIGURES)
-    }
-    if "fig9" in chosen:
-        try:
-            load_images("mnist", data_dir)
-        except InputError as error:
-            raise InputError(f"fig9 needs MNIST, unlike fig3 to fig8. {error}") from None
-    return chosen
-
-
-def make_figure(
-    name: str, study: Study, out: Path, on_progress: OnProgress = lambda done, total: None
-) -> dict[str, Any]:
-    """Write a figure's CSV, PNG and PDF, and return their paths and where privacy is free."""
-    held = lock(out / LOCK, out)
-    try:
-        rows = [*bound_rows(study), *simulated_rows(study, on_progress)]
-        free = free_thresholds(study)
-        text = "{} free\nfrom {:.0f}" if study.x == "epsilon" else "{} free\nbelow {:.1f} dB"
-        marks = {text.format(access.upper(), x): x for access, x in free.items()}
-        write_table(out / f"{name}.csv", rows)
-        write_plots(out / name, rows, study.x, marks=marks, share_y=bool(study.bounded))
-    finally:
-        held.release()
-    files = [str(out / f"{name}.{kind}") for kind in ("csv", "png", "pdf")]
-    return {"x": study.x, "trials": study.trials, "files": files, "privacy_free_at": free or None}
-
-
 def bound_rows(study: Study) -> Iterator[Row]:
     """Yield the gap bound of each scheme at each bounded point."""
     for access, power in study.schemes if study.bounded else ():
@@ -146,20 +110,11 @@ def bound_rows(study: Study) -> Iterator[Row]:
 def simulated_rows(study: Study, on_progress: OnProgress) -> Iterator[Row]:
     """Yield each scheme's metrics at each simulated point, from the seeds 0, 1, …."""
     points = [(x, study.settings(*scheme, x)) for scheme in study.schemes for x in study.simulated]
-    distinct = dict.fromkeys(settings for _, settings in points)
-    done, total, found = 0, len(distinct) * study.trials, {}
-    for settings in distinct:
-        parts = []
-        for seeds in batches(settings, study.trials):
-            parts.append(run_trials(settings, seeds))
-            done += len(seeds)
-            on_progress(done, total)
-        for metric in study.metrics:
-            values = np.concatenate([part[metric] for part in parts])
-            found[settings, metric] = estimate(metric, values)
+    found = measure((settings for _, settings in points), study.trials, on_progress)
     for metric in study.metrics:
         for x, settings in points:
-            yield Row(x, settings.access, settings.power, metric, *found[settings, metric])
+            ends = estimate(metric, found[settings][metric])
+            yield Row(x, settings.access, settings.power, metric, *ends)
 
 
 def free_thresholds(study: Study) -> dict[str, float]:

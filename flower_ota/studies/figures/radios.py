@@ -1,0 +1,106 @@
+"""Figures that compare radios which the paper does not have."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flower_ota.settings import Settings, parse_settings
+from flower_ota.studies.figures.measure import OnProgress, measure
+from flower_ota.studies.plots import write_plots
+from flower_ota.studies.table import Row, estimate, write_table
+
+_COSTS = ("epsilon_spent", "energy", "channel_uses")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One metric on a grid of settings. The table also holds what each point cost.
+
+    Attributes
+    ----------
+    x
+        A setting of the grid, or "channel_uses" for those measured at each of its `blocks`.
+    panels
+        The setting of the grid that has a panel for each value. The others make the curves.
+    """
+
+    x: str
+    grid: Mapping[str, Sequence[Any]]
+    trials: int
+    panels: str | None = None
+    metric: str = "optimality_gap"
+    task: str = "ridge"
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    data_dir: Path | None = None
+
+    def points(self) -> Iterator[tuple[dict[str, Any], Settings]]:
+        """Yield each point's varied values, and all its settings."""
+        fixed = {"task": self.task, "data_dir": self.data_dir, **self.fixed}
+        for values in itertools.product(*self.grid.values()):
+            varied = dict(zip(self.grid, values, strict=True))
+            yield varied, parse_settings(fixed | varied)
+
+    def write(self, stem: Path, on_progress: OnProgress) -> dict[str, float]:
+        """Write the table and the plots. They mark nothing, so nothing is returned."""
+        columns = [name for name in self.grid if name not in (self.x, "access")]
+        rows = list(self._rows(columns, on_progress))
+        write_table(stem.with_suffix(".csv"), rows, columns)
+        curves = [name for name in columns if name != "blocks"]  # which `x` stands for
+        shown = [
+            replace(row, extra=tuple(row.extra[columns.index(name)] for name in curves))
+            for row in rows
+            if row.metric == self.metric
+        ]
+        write_plots(stem, shown, self.x, extra_columns=curves, split=self.panels, share_y=True)
+        return {}
+
+    def _rows(self, columns: Sequence[str], on_progress: OnProgress) -> Iterator[Row]:
+        points = list(self.points())
+        found = measure((settings for _, settings in points), self.trials, on_progress)
+        for varied, settings in points:
+            trials = found[settings]
+            if self.metric == "test_accuracy":
+                trials = trials | {self.metric: 1 - trials["test_error"]}
+            x = varied[self.x] if self.x in varied else float(trials[self.x].mean())
+            extra = tuple(varied[name] for name in columns)
+            ceilings = {"test_accuracy": 1.0, "epsilon_spent": float(np.max(settings.epsilon))}
+            for metric in (self.metric, *_COSTS):
+                ends = estimate(metric, trials[metric], ceilings.get(metric, np.inf))
+                yield Row(x, settings.access, settings.power, metric, *ends, extra)
+
+
+COMPARISONS = {
+    "antennas": Comparison(
+        "snr-db",
+        {
+            "observer": ("antennas", "combiner"),
+            "antennas": (1, 2, 4, 8, 16),
+            "snr-db": range(-10, 21, 5),
+        },
+        trials=30,
+        panels="observer",
+    ),
+    "digital": Comparison(
+        "channel_uses",
+        {
+            "snr-db": (0, 30),
+            "access": ("noma", "oma", "digital"),
+            "blocks": (10, 20, 30, 60, 100, 200, 300),
+        },
+        trials=100,
+        panels="snr-db",
+    ),
+    "compression": Comparison(
+        "keep-fraction",
+        {"snr-db": (-10, 30), "keep-fraction": (0.01, 0.03, 0.1, 0.3, 1.0)},
+        trials=3,
+        panels="snr-db",
+        metric="test_accuracy",
+        task="mnist",
+        fixed={"fading": "umi", "cell-radius": 200, "subcarriers": 16, "truncation": "auto"},
+    ),
+}

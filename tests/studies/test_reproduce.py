@@ -9,8 +9,8 @@ import pytest
 from flower_ota.privacy.accountants import privacy_budget
 from flower_ota.studies import plots
 from flower_ota.studies.figures import paper, radios
-from flower_ota.studies.figures.catalog import choose
 from flower_ota.studies.figures.bounds import gap_bounds
+from flower_ota.studies.figures.catalog import choose
 from flower_ota.studies.figures.paper import FIGURES
 from flower_ota.studies.figures.radios import COMPARISONS
 from flower_ota.studies.table import COLUMNS, estimate

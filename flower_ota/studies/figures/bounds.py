@@ -27,7 +27,7 @@ def gap_bounds(settings: Settings, epsilons: Sequence[float], trials: int) -> np
             radio.channel(common_draws(tuple(seeds)), settings.rounds, settings.devices).true,
             problem.sizes,
             settings.gradient_bound,
-            clip=link.clip,
+            clip=settings.first_clip,
             power=link.power,
             noise_power=link.noise_power,
             mu_over_L=settings.mu_over_l,

@@ -180,7 +180,9 @@ def many_row(given: argparse.Namespace) -> None:
 
 def ridge_row(given: argparse.Namespace) -> None:
     settings = {"devices": 10, "blocks": 100, "seed": 0, "evaluate": True}
-    ours, theirs = (measured(our_round, settings, code) for code in (CHECKOUT, given.release))
+    checkouts = CHECKOUT, given.release
+    times = [[measured(our_round, settings, code) for code in checkouts] for _ in range(3)]
+    ours, theirs = map(min, *times)
     print(
         f"A ridge round: {ours * 1e3:.1f} ms, the release {theirs * 1e3:.1f} ms, "
         f"{theirs / ours:.1f} times faster (at least 5)"

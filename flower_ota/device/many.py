@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.overrides import TorchFunctionMode
 
-from flower_ota.device.clipping import Snapshot, map_tensors
+from flower_ota.device import perceptrons
+from flower_ota.device.clipping import Snapshot, map_tensors, to_model
 from flower_ota.device.clipping.devices import DeviceBatch, blocks_of
 from flower_ota.device.clipping.inputs import leaves, rows_of
 from flower_ota.device.clipping.job import FAILURES, has_backward_hooks
@@ -89,6 +90,7 @@ class _Trainer:
             self._snapshot = Snapshot(self.model, self.loss_fn)
         except InputError as error:
             raise OneAtATime(str(error)) from error
+        self._layers = perceptrons.layers_of(self.model, self.loss_fn, batch)
         sample_bytes = sum(part[:1].nbytes for part in leaves(batch))
         block.zero_()
         for devices, starts, count in equal_groups(np.arange(len(counts)).repeat(counts)):
@@ -133,11 +135,20 @@ class _Trainer:
     def _together(self, batch: Batch, orders: Tensor) -> list[Tensor]:
         """Return the trained weights, with the device on the first axis."""
         weights = [p.detach().repeat(len(orders), *[1] * p.ndim) for p in self.params]
+        steps = [rows for epoch in orders.unbind(1) for rows in epoch.split(BATCH, 1)]
+        if self._layers:
+            own = {id(p): weight for p, weight in zip(self.params, weights, strict=True)}
+            for rows in steps:
+                inputs, labels = (
+                    part.index_select(0, rows.flatten().to(part.device)) for part in batch
+                )
+                placed = to_model(self.model, inputs), labels.to(weights[0].device)
+                perceptrons.step(self._layers, self.loss_fn, own, placed, self.sgd.rate)
+            return weights
         streams = Streams()
         try:
-            for epoch in orders.unbind(1):
-                for rows in epoch.split(BATCH, 1):
-                    self._step(weights, map_tensors(itemgetter(rows), batch))
+            for rows in steps:
+                self._step(weights, map_tensors(itemgetter(rows), batch))
         finally:
             self._snapshot.restore()
             drew = streams.renew()

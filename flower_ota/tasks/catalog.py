@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import TensorDataset
 
 from flower_ota import plugins
+from flower_ota.device.clipping.stock import half_squared_error
 from flower_ota.device.loaders import Samples
 from flower_ota.errors import InputError
 from flower_ota.settings import Settings
@@ -70,16 +71,13 @@ def _ridge(settings: Settings) -> Task:
         nn.init.zeros_(model.weight)
         return model
 
-    def loss_fn(outputs: Tensor, targets: Tensor) -> Tensor:
-        return (outputs[:, 0] - targets) ** 2 / 2
-
     def evaluate_fn(model: nn.Module) -> dict[str, float]:
         return {"optimality_gap": float(problem.gap(model.state_dict()["weight"][0].numpy()))}
 
     shares = deal_out(Samples(None, range(ridge.SAMPLES)), problem.targets, settings)
     parts = (TensorDataset(*map(torch.from_numpy, part)) for part in problem.parts)
     data = list(map(in_place_of, shares, parts))
-    return Task(model_fn, data, loss_fn, evaluate_fn=evaluate_fn)
+    return Task(model_fn, data, half_squared_error, evaluate_fn=evaluate_fn)
 
 
 def _images(settings: Settings) -> Task:

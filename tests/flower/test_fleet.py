@@ -58,6 +58,13 @@ def tied_and_frozen():
     return model
 
 
+def partly_frozen():
+    model = network(nn.Linear(3, 3, bias=False), nn.ReLU())()
+    model[0].requires_grad_(False)
+    model[4].weight.requires_grad_(False)
+    return model
+
+
 class Jitter(nn.Module):
     def forward(self, inputs):
         return inputs + np.random.rand()  # noqa: NPY002
@@ -118,6 +125,7 @@ CASES = {
     "dropout": (network(nn.Dropout()), uneven, {}, {0, 2, 3, 4, 5}),
     "numpy's draws": (network(Jitter()), lambda: samples(6), {}, set(range(6))),
     "local training": (None, failing, {"unit": "device", "local_epochs": 2}, set()),
+    "frozen, trained locally": (partly_frozen, uneven, {"unit": "device"}, set()),
     "tied, trained locally": (tied_and_frozen, uneven, {"unit": "device", "clip": "auto"}, set()),
     "batch norm": (network(nn.BatchNorm1d(3)), uneven, {"unit": "device"}, {0, 2, 3, 4, 5}),
 }

@@ -38,7 +38,14 @@ class FastPath:
         inputs, targets = batch
         stacked = job.stack and type(inputs) is Tensor
         known = stock.sample_bytes(job.stack, job.placed((inputs[:0], None))[0]) if stacked else 0
-        self._direct = known and job.stateless and stock.is_class_loss(job.loss_fn, targets)
+        self._direct = (
+            known
+            and job.stateless
+            and (
+                stock.is_class_loss(job.loss_fn, targets)
+                or stock.is_regression(job.stack, job.loss_fn, targets)
+            )
+        )
         self._spares_inputs = bool(known)
         self._sample_bytes = known or _guessed_bytes(job, batch)
 

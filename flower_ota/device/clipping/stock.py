@@ -63,11 +63,24 @@ def sample_bytes(layers: list[Any], none: Tensor) -> int:
     return values * max(4, none.element_size())
 
 
+def half_squared_error(outputs: Tensor, targets: Tensor) -> Tensor:
+    """Return ½(output − target)² for each sample of a model with one output."""
+    return (outputs[:, 0] - targets) ** 2 / 2
+
+
 def is_stock_loss(loss_fn: object) -> bool:
-    """Whether `loss_fn` is one of torch's common losses, which keep and draw nothing."""
+    """Whether `loss_fn` is one of the common losses, which keep and draw nothing."""
+    if loss_fn is half_squared_error:
+        return True
     if isinstance(loss_fn, nn.Module):
         return type(loss_fn) in _LOSSES and _is_untouched(loss_fn)
     return type(loss_fn) is partial and loss_fn.func in _LOSS_FUNCTIONS
+
+
+def is_regression(layers: list[Any], loss_fn: object, targets: object) -> bool:
+    """Whether the loss compares one output of each sample with its one target."""
+    numbers = type(targets) is Tensor and targets.ndim == 1
+    return numbers and loss_fn is half_squared_error and type(layers[-1]) is nn.Linear
 
 
 def is_class_loss(loss_fn: object, targets: object) -> bool:

@@ -25,7 +25,7 @@ from flower_ota.tasks.models import build_model
 
 GIVEN = {"preset": "accurate", "task": "mnist", "model": "cnn", "accelerator": "cpu"}
 PRIVACY = {"epsilon": 3, "delta": 1e-5, "neighbours": "add-remove"}
-OPACUS_RATE = 0.011  # what the noise-aware step makes of the preset's learning rate
+OPACUS_RATE = 0.01  # about what the noise-aware step makes of the preset's learning rate
 
 
 def over_the_air(settings: Settings) -> float:

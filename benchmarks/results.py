@@ -61,13 +61,14 @@ def scattering(runs: StoredRuns) -> None:
         points = [SCATTERING | ACCURATE | {"task": task, "epsilon": e} for e in epsilons]
         row(title, *(cell(runs, point) for point in points))
         found = np.array([runs.measure(point) for point in points])
-        axes.plot(epsilons, found.mean(axis=1), "o-", color="#0072b2", label="flower-ota, mean")
+        axes.plot(epsilons, found.mean(axis=1), "o", color="#0072b2", label="flower-ota, mean")
         seeds = np.repeat(epsilons, found.shape[1]), found.ravel()
         axes.plot(*seeds, "_", color="#0072b2", markersize=14, alpha=0.6, label="each seed")
-        styles = ("s--", "#d55e00"), ("^", "#009e73")
-        for (name, figures), (style, colour) in zip(PUBLISHED.items(), styles, strict=True):
-            axes.plot(*zip(*figures[task].items(), strict=True), style, color=colour, label=name)
-        axes.set(title=title, xlabel="ε (add-remove, δ = 1e-5)", xticks=epsilons, xlim=(0.6, 3.4))
+        styles = ("s", "#d55e00", 0.25), ("^", "#009e73", 0.5)
+        for (name, figures), (style, colour, shift) in zip(PUBLISHED.items(), styles, strict=True):
+            beside = np.array(list(figures[task])) + shift
+            axes.plot(beside, list(figures[task].values()), style, color=colour, label=name)
+        axes.set(title=title, xlabel="ε (add-remove, δ = 1e-5)", xticks=epsilons, xlim=(0, 4))
         axes.grid(alpha=0.3)
     figure.axes[0].set(ylabel="Test accuracy (%)")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)

@@ -139,7 +139,8 @@ class PowerControl:
         The policy speaks for a group's poorest device. The others may be charged the same share
         of what they have left.
         """
-        link, squares, sending = steering.link, self._weights**2, members.any(-2, keepdims=True)
+        link, squares = steering.link, self._weights**2
+        sending = members.sum(axis=-2, keepdims=True) > 0
         left = self.ledger.remaining[..., None, :]
         cap, poorest = (
             link.group_max(loudest.cost / squares),

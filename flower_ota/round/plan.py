@@ -52,7 +52,7 @@ class Plan:
     @property
     def senders(self) -> np.ndarray:
         """Which devices send: (..., devices)."""
-        return self.weights.any(axis=-2)
+        return self.weights.sum(axis=-2) > 0
 
     def within(self, limits: np.ndarray, present: np.ndarray | bool = True) -> "Plan":
         """Turn down until the devices that are `present` spend no more than `limits`.

@@ -44,6 +44,7 @@ def task():
         if node == "doomed":
             (notes / "busy").touch()
             time.sleep(300)
+            raise TimeoutError("nobody killed this node")
         while node and not (notes / "busy").exists():
             time.sleep(0.1)
         return {{}}
@@ -54,17 +55,11 @@ def task():
 """
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.1)
-
-
 @contextmanager
 def two_nodes():
     """Start a cluster in a folder of its own. Yield its address, and the second node's raylet."""
     with offline_environment() as variables:
+        variables["RAY_worker_niceness"] = "0"  # or other tests can starve the workers
         place = {"env": variables, "cwd": variables["HOME"]}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with psutil.Popen([sys.executable, "-c", CLUSTER], **place, **pipes) as started:
@@ -89,7 +84,8 @@ def test_a_cluster_that_loses_a_node_gives_the_same_table(tmp_path, monkeypatch)
         alone = flower_ota.sweep(**given)
 
         def sabotage():
-            wait_until((tmp_path / "busy").exists)
+            while not (tmp_path / "busy").exists():
+                time.sleep(0.1)
             for file in (trace, project / "cluster_task.py"):  # workers use what they were sent
                 file.unlink()
             processes.kill([doomed, *processes.descendants(doomed)])

@@ -28,8 +28,9 @@ def batches_of(dataset: Data) -> Iterator[Batch]:
 
     Examples
     --------
+    >>> from torch.utils.data import Subset, TensorDataset
     >>> data = TensorDataset(torch.arange(10.0), torch.arange(10))
-    >>> [targets.tolist() for _, targets in batches_of(torch.utils.data.Subset(data, range(2, 5)))]
+    >>> [targets.tolist() for _, targets in batches_of(Subset(data, range(2, 5)))]
     [[2, 3, 4]]
     """
     reader = Reader(samples_of(dataset))

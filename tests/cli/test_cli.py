@@ -74,7 +74,7 @@ def test_privacy_is_free_exactly_when_the_run_equals_full_power(cli):
 @pytest.mark.parametrize(
     "flags",
     [
-        "--blocks 10000 --devices 1 --preset paper",
+        "--blocks 2000 --devices 1 --preset paper",  # its first weights underflow
         "--devices 1",
         "--blocks 1",
         "--mu-over-l 1",
@@ -93,7 +93,7 @@ def test_privacy_is_free_exactly_when_the_run_equals_full_power(cli):
 def test_extreme_runs_stay_finite_and_within_budget(flags, cli, tmp_path):
     (tmp_path / "zeros.csv").write_text("a,b\n" + "0.0,0.0\n" * 30)
     (tmp_path / "one_dead.csv").write_text("a,b\n" + "0.0,1.5\n" * 30)
-    out = [] if "10000" in flags else ["--out", "run"]
+    out = [] if "2000" in flags else ["--out", "run"]
     summary = cli_json(cli, "run", "--seed", 0, *out, *flags.split())
     assert np.isfinite(summary["metrics"]["optimality_gap"])
     assert not out or np.isfinite(saved_model("run")).all()

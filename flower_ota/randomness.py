@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
-from randomgen import ChaCha
+from randomgen import AESCounter
 
 
 class Stream(IntEnum):
@@ -35,8 +35,8 @@ _SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE)
 
 
 def secret_generator() -> np.random.Generator:
-    """Return a cryptographic generator: ChaCha20, with a new key from the operating system."""
-    return np.random.Generator(ChaCha(key=secrets.randbits(256), rounds=20))
+    """Return a cryptographic generator: AES in counter mode, with a new key from the system."""
+    return np.random.Generator(AESCounter(key=secrets.randbits(128)))
 
 
 class Randomness:

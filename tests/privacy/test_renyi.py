@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from randomgen import ChaCha
+from randomgen import AESCounter
 from scipy import stats
 
 from flower_ota import InputError
@@ -72,7 +72,7 @@ def test_unseeded_noise_is_cryptographic_fresh_and_normal(stream, monkeypatch):
     keys = iter([1, 2, 3])
     monkeypatch.setattr("secrets.randbits", lambda bits: next(keys) << (bits - 2))
     randomness = Randomness(None, public_seed=0)
-    assert isinstance(randomness.generator(stream, 1).bit_generator, ChaCha)
+    assert isinstance(randomness.generator(stream, 1).bit_generator, AESCounter)
     first, second = (randomness.normal(stream, 1, size=50_000) for _ in range(2))
     assert stats.kstest(first, "norm").pvalue > 0.01
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.02

@@ -32,7 +32,7 @@ class _Recipe(NamedTuple):
 _ACCURATE = {
     "linear": _Recipe(0.1, 0.8, rounds=100),
     "mlp": _Recipe(0.04, 0.8, rounds=100, epochs=30),
-    "cnn": _Recipe(0.016, 0.9, rounds=500, epochs=15),
+    "cnn": _Recipe(0.016, 0.9, rounds=500, epochs=10),
     "scattering": _Recipe(0.3, 0.4, rounds=100, centring=0.02),
 }
 _FEWEST_ROUNDS_TO_CENTRE = 10

@@ -33,9 +33,9 @@ def test_the_preset_is_valid_wherever_the_defaults_are_and_keeps_the_promise(mod
 
 
 def test_mini_batches_make_the_same_passes_over_the_data_in_any_long_run():
-    assert accurate(**CNN).batch_fraction == 0.03
-    assert accurate(**CNN | {"blocks": 1000, "access": "oma"}).batch_fraction == 0.15
-    assert accurate(**CNN | {"accountant": "renyi", "ledger": "shared"}).batch_fraction == 0.03
+    assert accurate(**CNN).batch_fraction == 0.02
+    assert accurate(**CNN | {"blocks": 1000, "access": "oma"}).batch_fraction == 0.1
+    assert accurate(**CNN | {"accountant": "renyi", "ledger": "shared"}).batch_fraction == 0.02
 
 
 @pytest.mark.parametrize(

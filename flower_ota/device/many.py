@@ -118,9 +118,10 @@ class _Trainer:
             if ends and not self._begun:  # so the fault is not the device's
                 raise OneAtATime(described(error)) from error
         rows = torch.tensor(devices, device=block.device)
-        columns = block.split([p.numel() for p in self.params], 1)
-        for column, end, start in zip(columns, ends, self.params, strict=False):
-            column[rows] = end.sub_(start.detach()).reshape(len(rows), -1)
+        with torch.no_grad():
+            columns = block.split([p.numel() for p in self.params], 1)
+            for column, end, start in zip(columns, ends, self.params, strict=False):
+                column[rows] = end.sub_(start).reshape(len(rows), -1)
 
     def _orders(self, starts: tuple, seeds: tuple, count: int) -> Tensor:
         """Return the rows that each device takes, in shape (devices, epochs, count)."""

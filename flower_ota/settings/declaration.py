@@ -46,7 +46,7 @@ def setting(default: Any, group: str, description: str, **limits: Any) -> Any:
 class Method(BaseModel):
     """How the edge server trains: the keywords of `FedOTA`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", protected_namespaces=())
 
     epsilon: Epsilon | tuple[Positive, ...] = setting(5.0, "Privacy",
         "ε of the guarantee, or a list with one for each device. inf turns privacy off.")

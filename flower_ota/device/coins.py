@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flower_ota.privacy.renyi import coins
 from flower_ota.protocol import Request
 from flower_ota.randomness import Stream, secret_generator
 
@@ -17,8 +18,6 @@ def drawn(request: Request, device: str | None, count: int, key: bytes | None = 
     >>> drawn(Request(1, "sample", 1.0, fraction=1.0), "0", 3).tolist()
     [0, 1, 2]
     """
-    from flower_ota.privacy.renyi import coins  # loads SciPy, which full batches do without
-
     if request.seed is None and key is None:
         generator = secret_generator()
     else:

@@ -29,9 +29,9 @@ class Exposure:
     @classmethod
     def of(cls, link: Link, arrivals: np.ndarray, sigma: np.ndarray | float) -> "Exposure":
         """Take b_k·h_k at alignment 1, of shape (..., slices, devices, observed antennas)."""
-        heard = np.vecdot(arrivals, arrivals).real if arrivals.shape[-1] > 1 else None
-        if heard is None or not link.shared:
-            heard = np.abs(arrivals[..., 0]) ** 2 if heard is None else heard
+        single = arrivals.shape[-1] == 1
+        heard = np.abs(arrivals[..., 0]) ** 2 if single else np.vecdot(arrivals, arrivals).real
+        if single or not link.shared:
             return cls(link, heard[None], (link.group_sum(heard) * np.square(sigma))[None])
         if not np.any(sigma):
             return cls(link, heard[None], np.zeros_like(heard[None, ..., :1]))

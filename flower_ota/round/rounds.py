@@ -82,7 +82,6 @@ class Rounds:
             first=self.first,
             share=1 - method.centring,
         )
-        self._centring: tuple[PowerControl, EdgeServer | MeanServer] = self.control, self.server
         if self.first:
             self._centring = self._centring_control(inputs), MeanServer(shape)
 
@@ -114,10 +113,8 @@ class Rounds:
         model, signals, present = yield plan  # the devices clip and sum
 
         plan = plan.within(plan.limits, present)
-        orders, gains = (
-            plan.orders(self.radio.method.unit, server.threshold),
-            self._true_gains(plan),
-        )
+        orders = plan.orders(self.radio.method.unit, server.threshold)
+        gains = self._true_gains(plan)
         sums = self._penalised(signals(orders.senders), model, plan)
         sent = transmit(sums, orders, self.randomness)
         received = self.air.carry(sent, gains, orders)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from flower_ota.tasks.task import Task
 
 # Also in pyproject.toml, where Flower needs it. An app's bundle has no installed metadata to ask.
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AuditResult",

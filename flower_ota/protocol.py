@@ -53,9 +53,11 @@ class Request(_Message):
 
     Under `clip = auto`, a reply ends with an array of so many `votes`. They answer the `poll`,
     which holds the fields of a `Poll`, or, in a round without one, the survey of the inputs' size.
+
+    `clipping` is "loop" if the server trusts only the reference path.
     """
 
-    _OPTIONAL = ("fraction", "centring", "votes", "poll")
+    _OPTIONAL = ("fraction", "centring", "votes", "poll", "clipping")
 
     round: int
     unit: str
@@ -65,6 +67,7 @@ class Request(_Message):
     centring: bool = False
     votes: int = 0
     poll: dict[str, float] | None = None
+    clipping: str = "auto"
 
 
 @dataclass(frozen=True)

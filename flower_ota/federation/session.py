@@ -174,14 +174,17 @@ class Session:
         seed = None
         if method.seed is not None:
             seed = int(self._randomness.generator(Stream.MODEL, number).integers(2**31))
+        asked = Request(number, method.unit, method.first_clip, seed, clipping=method.clipping)
         if self._centring and not greeting:
-            return Request(number, method.unit, 1.0, seed, centring=True)
-        centres = greeting and bool(method.centring)
-        asked = Request(
-            number, method.unit, method.first_clip, seed, method.batch_fraction, centres
-        )
+            return replace(asked, clip=1.0, centring=True)
         poll = self._rounds.server.poll if self._rounds and not greeting else None
-        return replace(asked, votes=method.votes, poll=poll.fields if poll else None)
+        return replace(
+            asked,
+            fraction=method.batch_fraction,
+            centring=greeting and bool(method.centring),
+            votes=method.votes,
+            poll=poll.fields if poll else None,
+        )
 
     def expect(self, asked: Collection[Any]) -> None:
         """Say which senders were really asked. The rest stay charged, but have not failed."""

@@ -61,6 +61,9 @@ class Method(BaseModel):
         "their norms, at a small cost in budget.")
     initial_clip: Positive = setting(1.0, "Privacy",
         "Where clip = auto starts.")
+    clipping: Literal["auto", "loop"] = setting("auto", "Privacy",
+        "How gradients are computed. auto runs many samples or devices in one pass where that is "
+        "safe. loop runs each alone, on the slower reference path that defines the result.")
     batch_fraction: Annotated[float, Field(ge=1e-6, le=1)] = setting(1.0, "Privacy",
         "The chance that a sample takes part in a round. Below 1 it amplifies privacy, and needs "
         "add-remove neighbours.")

@@ -47,11 +47,15 @@ class Workload:
     ----------
     device_data
         Maps a device's number to its `Samples`.
+    warnings
+        What spoils a result, as found while the data was dealt out or scored. The run's summary
+        repeats these, so they may rest on public facts alone.
     """
 
     def __init__(self, task: Task, settings: Settings, *, own: bool = True) -> None:
         self.task, self._devices, self._own = task, settings.devices, own
         self._unit = settings.unit
+        self.warnings: list[str] = []
         self._scatters = not own and settings.model == "scattering"
         self._test_batches: list[Batch] | None = None
         self._trial_model = cache(lambda: self._build(0))

@@ -1,13 +1,13 @@
 """The clipped sum of a whole data set."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor, nn
 
 from flower_ota.device.clipping.fast.route import Routes
 from flower_ota.device.clipping.job import Job
-from flower_ota.device.clipping.loop import add_batches
+from flower_ota.device.clipping.loop import add_batches, add_singly
 from flower_ota.device.clipping.sums import OneSum
 from flower_ota.device.trees import Batch, LossFn, checked
 from flower_ota.errors import InputError
@@ -24,7 +24,12 @@ class Clipped(NamedTuple):
 
 
 def clipped_gradient_sum(
-    model: nn.Module, loss_fn: LossFn, batches: Iterable[Batch], clip: float
+    model: nn.Module,
+    loss_fn: LossFn,
+    batches: Iterable[Batch],
+    clip: float,
+    *,
+    clipping: Literal["auto", "loop"] = "auto",
 ) -> dict[str, Tensor]:
     """Return the sum of the samples' gradients, each scaled down to a norm of at most `clip`.
 
@@ -48,6 +53,9 @@ def clipped_gradient_sum(
         inputs take its dtype.
     clip
         The bound on the Euclidean norm.
+    clipping
+        "auto" runs many samples in one pass where that is safe. "loop" gives each a pass of its
+        own, on the slower reference path that defines the result, and runs no fast path.
 
     Returns
     -------
@@ -68,7 +76,7 @@ def clipped_gradient_sum(
     >>> clipped_gradient_sum(model, lambda out, _: out, [(inputs, torch.zeros(3))], clip=1.0)
     {'weight': tensor([[0.7000, 0.8000]])}
     """
-    sums, worked, _, error = try_clipped_sum(model, loss_fn, batches, clip)
+    sums, worked, _, error = try_clipped_sum(model, loss_fn, batches, clip, clipping=clipping)
     if worked or error is None:
         return sums
     if isinstance(error, InputError):
@@ -80,13 +88,20 @@ def clipped_gradient_sum(
 
 
 def try_clipped_sum(
-    model: nn.Module, loss_fn: LossFn, batches: Iterable[Batch], clip: float | Poll
+    model: nn.Module,
+    loss_fn: LossFn,
+    batches: Iterable[Batch],
+    clip: float | Poll,
+    *,
+    clipping: Literal["auto", "loop"] = "auto",
 ) -> Clipped:
     """Do what `clipped_gradient_sum` does, or a `Poll` asks. Never raise for what samples hold."""
+    if not (isinstance(clipping, str) and clipping in ("auto", "loop")):
+        raise InputError(f'clipping must be "auto" or "loop", not {clipping!r}.')
     job, total = Job(model, loss_fn, clip), OneSum()
     if not isinstance(batches, Iterable) and not hasattr(batches, "__getitem__"):
         raise InputError("batches must be an iterable of pairs (inputs, targets).")
-    pairs = map(checked, batches)
-    add_batches(job, list(pairs) if type(batches) in (list, tuple) else pairs, total, Routes().add)
+    pairs, add = map(checked, batches), add_singly if clipping == "loop" else Routes().add
+    add_batches(job, list(pairs) if type(batches) in (list, tuple) else pairs, total, add)
     job.report()
     return Clipped(total.result(job.summed), job.worked, job.failed, job.error)

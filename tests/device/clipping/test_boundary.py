@@ -83,6 +83,22 @@ def test_only_the_failing_sample_takes_the_loop(monkeypatch):
     assert looped == [1] * outcome.failed == [1] * 5
 
 
+def test_the_loop_can_be_asked_for_and_then_runs_no_fast_path(monkeypatch):
+    passes = []
+    monkeypatch.setattr(nn.Tanh, "forward", lambda _, x: passes.append(len(x)) or x.tanh())
+    model = nn.Sequential(nn.Linear(N, N), nn.Tanh())
+    batches = [(torch.randn(20, N), torch.arange(20) % N)]
+    expected = clipped_gradient_sum(model, cross_entropy, batches, 1.0)
+    assert 20 in passes
+    passes.clear()
+    monkeypatch.setattr(route, "fast_path_works", lambda: pytest.fail("the self-test ran"))
+    found = clipped_gradient_sum(model, cross_entropy, batches, 1.0, clipping="loop")
+    assert passes == [1] * 20
+    torch.testing.assert_close(found, expected)
+    with pytest.raises(InputError, match='"auto" or "loop"'):
+        clipped_gradient_sum(model, cross_entropy, batches, 1.0, clipping="fast")
+
+
 def test_whether_the_call_raises_does_not_hang_on_one_sample():
     model, good = nn.Linear(N, N), (torch.randn(1, N), torch.tensor([0]))
     odd = [(torch.randn(1, N + 1), good[1]), (good[0].long(), good[1])]

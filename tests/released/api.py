@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import flower_ota
@@ -9,6 +10,7 @@ from tests.released import parts
 from tests.released.commands import glimpse, sorted_keys
 
 SMALL = {"devices": 3, "blocks": 3, "seed": 1, "quiet": True}
+GAINS = np.linspace(0.3, 1.4, 9).reshape(3, 3).round(2)
 
 
 def attributes(result):
@@ -29,11 +31,11 @@ def _ended(result):
     }
 
 
-def run():
+def run(**settings):
     """A run on objects, which is followed round by round and then predicts."""
     seen = []
     objects = {"task": parts.task(), "power": parts.last_half, "beamformer": parts.summed}
-    result = flower_ota.run(**SMALL, **objects, antennas=2, on_round=seen.append)
+    result = flower_ota.run(**SMALL, **objects, antennas=2, on_round=seen.append, **settings)
     with torch.no_grad():
         prediction = result.model(torch.ones(1, 2))
     return _ended(result) | {
@@ -42,17 +44,26 @@ def run():
     }
 
 
-def run_file(file):
-    return _ended(flower_ota.run(file, epsilon=2, quiet=True))
+def run_on(**settings):
+    return _ended(flower_ota.run(**SMALL, **settings))
+
+
+def stop_in_round_2(line):
+    if line["round"] == 2:
+        raise StopIteration
+
+
+def run_file(file, **settings):
+    return _ended(flower_ota.run(file, epsilon=2, quiet=True, **settings))
 
 
 def resume(folder):
     return _ended(flower_ota.resume(folder, quiet=True))
 
 
-def sweep():
+def sweep(**settings):
     vary = {"epsilon": [1, 5], "antennas": "1..2:1"}
-    result = flower_ota.sweep(**SMALL, vary=vary, trials=2)
+    result = flower_ota.sweep(**SMALL, vary=vary, trials=2, **settings)
     return {
         "attributes": attributes(result),
         "summary": sorted_keys(result.summary),
@@ -62,8 +73,15 @@ def sweep():
     }
 
 
-def plan():
-    result = flower_ota.plan(**SMALL, task=parts.task(), trials=10, snr_db=0)
+def stored_sweep(folder, **objects):
+    """A sweep whose folder knows the objects only by their fingerprints."""
+    result = flower_ota.sweep(**SMALL, **objects, vary={"epsilon": [1, 5]}, trials=2, out=folder)
+    gaps = [row["mean"] for row in result.rows if row["metric"] == "optimality_gap"]
+    return {"reused_trials": result.summary["reused_trials"], "gaps": gaps}
+
+
+def plan(**settings):
+    result = flower_ota.plan(**SMALL, task=parts.task(), trials=10, snr_db=0, **settings)
     return {"attributes": attributes(result), "summary": result.summary, "rows": result.rows}
 
 

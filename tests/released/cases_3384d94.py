@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from tests.released import api, commands, library, storing, traces
+from tests.released import api, commands, library, storing, traces, upgrading
 from tests.released.commands import PARTS
 from tests.released.release import Release, command_lines
 
@@ -98,30 +98,44 @@ _MESSAGE_API = {
 }
 _NEW_NAMES = ("run", "resume", "sweep", "plan", "audit", "report", "Centre")
 
+_edited_lines = partial(command_lines, edit=upgrading.flags)
+
 _CASES = {
     "exports": library.exports,
     "signatures": partial(library.signatures, *_NEW_NAMES),
     "flags": commands.flags,
     "errors": api.errors,
     "Centre": api.centre,
-    "run, every key": partial(commands.run_in_full, "--devices 2 --blocks 2 --seed 1"),
-    "run, every key, mini-batches": partial(commands.run_in_full, f"{FINISHED_RUN} --blocks 1"),
-    **command_lines("run", commands.run, SMALL, _RUNS),
-    **{f"run: {name}": partial(commands.run, f"{SMALL} {x}") for name, x in _NAMED_RUNS.items()},
-    **command_lines("run images", commands.run, IMAGES, _IMAGE_RUNS),
-    **{f"trace {name}": partial(traces.run, name) for name in traces.FILES},
-    **command_lines("plan", commands.plan, f"{SMALL} --trials 20", _PLANS),
-    **command_lines("sweep", commands.sweep, f"{SMALL} --out out", _SWEEPS),
-    **command_lines("audit", commands.audit, f"{SMALL} --delta 0.01 --trials 1000", _AUDITS),
-    **{f"FedOTA {name}": partial(library.message_api, **k) for name, k in _MESSAGE_API.items()},
-    "legacy.FedOTA mini-batches": partial(
-        library.legacy_api, "sample", neighbours="add-remove", batch_fraction=0.5, antennas=2
+    "run, every key": partial(
+        commands.run_in_full, upgrading.flags("--devices 2 --blocks 2 --seed 1")
     ),
-    "flower_ota.run": api.run,
-    "flower_ota.sweep": api.sweep,
-    "flower_ota.plan": api.plan,
+    "run, every key, mini-batches": partial(
+        commands.run_in_full, upgrading.flags(f"{FINISHED_RUN} --blocks 1")
+    ),
+    **_edited_lines("run", commands.run, SMALL, _RUNS),
+    **{
+        f"run: {name}": partial(commands.run, upgrading.flags(f"{SMALL} {x}"))
+        for name, x in _NAMED_RUNS.items()
+    },
+    **_edited_lines("run images", commands.run, IMAGES, _IMAGE_RUNS),
+    **{f"trace {name}": partial(traces.run, name, upgrading.flags("")) for name in traces.FILES},
+    **_edited_lines("plan", commands.plan, f"{SMALL} --trials 20", _PLANS),
+    **_edited_lines("sweep", commands.sweep, f"{SMALL} --out out", _SWEEPS),
+    **_edited_lines("audit", commands.audit, f"{SMALL} --delta 0.01 --trials 1000", _AUDITS),
+    **{
+        f"FedOTA {name}": partial(library.message_api, **upgrading.keywords(**k))
+        for name, k in _MESSAGE_API.items()
+    },
+    "legacy.FedOTA mini-batches": partial(
+        library.legacy_api,
+        "sample",
+        **upgrading.keywords(neighbours="add-remove", batch_fraction=0.5, antennas=2),
+    ),
+    "flower_ota.run": partial(api.run, **upgrading.keywords()),
+    "flower_ota.sweep": partial(api.sweep, **upgrading.keywords()),
+    "flower_ota.plan": partial(api.plan, **upgrading.keywords()),
     "flower_ota.audit": api.audit,
-    "stored: flower_ota.run": partial(api.run_file, "settings.toml"),
+    "stored: flower_ota.run": partial(api.run_file, "settings.toml", **upgrading.keywords()),
     "stored: flower_ota.resume": partial(api.resume, "stopped-radio"),
     "stored: flower_ota.report": partial(api.report, "finished-run"),
     **{
@@ -131,7 +145,7 @@ _CASES = {
     "stored: resume a finished run": partial(commands.resume, "finished-run"),
     "stored: resume an app": partial(library.message_api, **OWN_APP),
     "stored: repeat a run": partial(commands.run, "finished-run/settings.toml"),
-    "stored: shared Rényi ledger": partial(commands.use_up, SHARING),
+    "stored: shared Rényi ledger": partial(commands.use_up, upgrading.flags(SHARING)),
     **{
         f"stored: {state}-{name}": partial(commands.sweep, f"{flags} --out {state}-{name}")
         for name, flags in SWEEPS.items()

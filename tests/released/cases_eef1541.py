@@ -3,7 +3,7 @@
 from functools import partial
 from pathlib import Path
 
-from tests.released import commands, library, parts, storing
+from tests.released import commands, library, parts, storing, upgrading
 from tests.released.commands import PARTS
 from tests.released.release import Release, command_lines
 
@@ -107,21 +107,32 @@ _MESSAGE_API = {
 }
 
 
+_edited_lines = partial(command_lines, edit=upgrading.flags)
+
 _CASES = {
     "exports": library.exports,
     "signatures": library.signatures,
     "flags": commands.flags,
-    "run, every key": partial(commands.run_in_full, "--devices 2 --blocks 2 --seed 1"),
-    "run with the defaults": partial(commands.run, "--seed 0"),
-    **command_lines("run", commands.run, SMALL, _RUNS),
-    **command_lines("run images", commands.run, IMAGES, _IMAGE_RUNS),
-    **command_lines("plan", commands.plan, f"{SMALL} --trials 20", _PLANS),
-    **command_lines("sweep", commands.sweep, f"{SMALL} --out out", _SWEEPS),
-    **command_lines("audit", commands.audit, f"{SMALL} --delta 0.01 --trials 1000", _AUDITS),
-    **{f"FedOTA {name}": partial(library.message_api, **k) for name, k in _MESSAGE_API.items()},
-    "legacy.FedOTA gradient_fit": partial(library.legacy_api, "sample", snr_db=10),
+    "run, every key": partial(
+        commands.run_in_full, upgrading.flags("--devices 2 --blocks 2 --seed 1")
+    ),
+    "run with the defaults": partial(commands.run, upgrading.flags("--seed 0")),
+    **_edited_lines("run", commands.run, SMALL, _RUNS),
+    **_edited_lines("run images", commands.run, IMAGES, _IMAGE_RUNS),
+    **_edited_lines("plan", commands.plan, f"{SMALL} --trials 20", _PLANS),
+    **_edited_lines("sweep", commands.sweep, f"{SMALL} --out out", _SWEEPS),
+    **_edited_lines("audit", commands.audit, f"{SMALL} --delta 0.01 --trials 1000", _AUDITS),
+    **{
+        f"FedOTA {name}": partial(library.message_api, **upgrading.keywords(**k))
+        for name, k in _MESSAGE_API.items()
+    },
+    "legacy.FedOTA gradient_fit": partial(
+        library.legacy_api, "sample", **upgrading.keywords(snr_db=10)
+    ),
     "legacy.FedOTA device": partial(library.legacy_api, "device", epsilon=50, clip=0.1),
-    "apps": lambda: library.built_in_apps(devices=3, blocks=4, seed=1, out=str(Path.cwd() / "out")),
+    "apps": lambda: library.built_in_apps(
+        **upgrading.keywords(devices=3, blocks=4, seed=1, out=str(Path.cwd() / "out"))
+    ),
     "plan_offline": library.plan_offline,
     "plan_offline oma": partial(library.plan_offline, access="oma"),
     "plan_offline static": partial(library.plan_offline, policy="static"),
@@ -135,11 +146,11 @@ _CASES = {
     "stored: resume a finished run": partial(commands.resume, "finished-run"),
     "stored: resume an app": partial(library.message_api, **OWN_APP),
     "stored: repeat a run": partial(commands.run, "finished-run/settings.toml"),
-    "stored: settings file": partial(commands.run, "settings.toml"),
+    "stored: settings file": partial(commands.run, upgrading.flags("settings.toml")),
     "stored: report": partial(commands.report, "finished-run"),
-    "stored: shared ledger": partial(commands.use_up, SHARING),
+    "stored: shared ledger": partial(commands.use_up, upgrading.flags(SHARING)),
     "stored: a run's ledger": partial(
-        commands.use_up, f"{SMALL} --ledger finished-run/ledger.json"
+        commands.use_up, upgrading.flags(f"{SMALL} --ledger finished-run/ledger.json")
     ),
     "stored: finished sweep": partial(commands.sweep, f"{SWEEP} --out finished-sweep"),
     "stored: stopped sweep": partial(commands.sweep, f"{SWEEP} --out stopped-sweep"),

@@ -5,6 +5,7 @@ import io
 import json
 import shlex
 import struct
+import tomllib
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,6 +15,7 @@ from flower_ota.cli.main import main
 
 PARTS = "tests.released.parts"
 _SUMMARY = ("rounds", "spent", "epsilon_spent", "realised_spent", "energy", "privacy_was_free")
+_LATER_SUMMARY = ("channel_uses", "sent_energy", "tuning", "trace_gaps")
 
 
 def furnish():
@@ -68,6 +70,7 @@ def ended(summary, folder):
     with np.load(f"{folder}/model.npz") as arrays:
         model = {name: glimpse(array) for name, array in arrays.items()}
     numbers = {key: summary[key] for key in (*_SUMMARY, "private", "metrics")}
+    numbers |= {key: summary[key] for key in _LATER_SUMMARY if key in summary}
     return numbers | {"spends": [device["spent"] for device in summary["devices"]], "model": model}
 
 
@@ -85,6 +88,12 @@ def run_in_full(flags):
         "ledger.json": sorted_keys(json.loads(Path("out/ledger.json").read_text())),
         "metrics.jsonl": [json.loads(line) for line in lines],
     }
+
+
+def resolved_settings(flags):
+    """Every setting of a run as it is stored, and so every default."""
+    printed(f"run {flags} --out out")
+    return tomllib.loads(Path("out/settings.toml").read_text("utf-8"))
 
 
 def sorted_keys(mapping):
@@ -123,8 +132,8 @@ def audit(flags):
     return {key: found[key] for key in claims} | {"keys": sorted_keys(found)}
 
 
-def resume(folder):
-    return ended(printed(f"resume {folder}"), folder)
+def resume(folder, flags=""):
+    return ended(printed(f"resume {folder} {flags}"), folder)
 
 
 def report(folders):

@@ -11,10 +11,11 @@ import sys
 from pathlib import Path
 
 import flower_ota
-from tests.released import cases_3384d94, cases_eef1541
+from tests.released import cases_3384d94, cases_c5f3dc3, cases_eef1541
 from tests.released.release import workplace
 
-RELEASES = {module.RELEASE.commit: module.RELEASE for module in (cases_eef1541, cases_3384d94)}
+_TABLES = cases_eef1541, cases_3384d94, cases_c5f3dc3
+RELEASES = {table.RELEASE.commit: table.RELEASE for table in _TABLES}
 
 
 def record(release):

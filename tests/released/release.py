@@ -57,9 +57,9 @@ def workplace():
         yield folder
 
 
-def command_lines(name, function, common, lines):
-    """Make a case of each line of flags, which follows the `common` ones."""
-    return {f"{name} {line}".strip(): partial(function, f"{common} {line}") for line in lines}
+def command_lines(name, function, common, lines, edit=str):
+    """Make a case of each line of flags, which follows the `common` ones, after an `edit`."""
+    return {f"{name} {x}".strip(): partial(function, edit(f"{common} {x}")) for x in lines}
 
 
 def _plain(value):

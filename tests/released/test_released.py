@@ -1,22 +1,27 @@
 """Today's package gives what each release gave. It may give more: new keys, names and flags."""
 
 import re
+import sys
 
 import pytest
 
-from flower_ota.settings import presets
 from tests.released.record import RELEASES
 
 RECORDED = {commit: release.recorded() for commit, release in RELEASES.items()}
 CASES = [(commit, name) for commit, release in RELEASES.items() for name in release.cases]
 CORRECTED = {
-    "plan --snr-db 0": {"free_probability"},  # which rested on a guess of G
-    "plan --antennas 2 --subcarriers 2 --snr-db 0": {"free_probability"},
-    "run: digital, one slice": {"energy"},  # which left out the quantiser's range
-    "run: digital, one slice, low SNR": {"energy"},
-    "run: an epsilon each, mini-batches": {  # which had one Rényi order for all devices
-        *("spent", "spends", "epsilon_spent", "realised_spent", "energy", "metrics", "model")
+    "eef1541": {
+        "plan --snr-db 0": {"free_probability"},  # which rested on a guess of G
     },
+    "3384d94": {
+        "plan --antennas 2 --subcarriers 2 --snr-db 0": {"free_probability"},
+        "run: digital, one slice": {"energy"},  # which left out the quantiser's range
+        "run: digital, one slice, low SNR": {"energy"},
+        "run: an epsilon each, mini-batches": {  # which had one Rényi order for all devices
+            *("spent", "spends", "epsilon_spent", "realised_spent", "energy", "metrics", "model")
+        },
+    },
+    "c5f3dc3": {},
 }
 """The released results that were wrong. Exactly these keys differ from the record."""
 
@@ -37,24 +42,17 @@ def differences(found, wanted, place=""):
 
 
 @pytest.mark.parametrize(("commit", "name"), CASES)
-def test_as_released(commit, name, monkeypatch):
-    # The releases' numbers are those of gradient-bound = pilot. What they began keeps it unasked.
-    if not re.match("stored.*(resume|sweep)", name):
-        defaults = presets.method_defaults
-        monkeypatch.setattr(
-            presets, "method_defaults", lambda given: {"gradient_bound": "pilot"} | defaults(given)
-        )
-    if name.startswith("run") and "--preset accurate" in name:  # less what docs/upgrading.md lists
-        monkeypatch.setattr(presets, "_averaging", lambda given: {})
-        monkeypatch.setattr(presets, "why_not_pld", lambda method: "released without it")
+def test_as_released(commit, name):
+    if name.endswith("Python 3.11") and sys.version_info[:2] != (3, 11):
+        pytest.skip("the folder holds a digest of the bytecode of Python 3.11")
     found = list(differences(RELEASES[commit].outcome(name), RECORDED[commit][name]))
     keys = {re.split("[/:]", line)[1] for line in found}
-    assert keys == CORRECTED.get(name, set()), "\n".join(found)
+    assert keys == CORRECTED[commit].get(name, set()), "\n".join(found)
 
 
 @pytest.mark.parametrize("commit", RELEASES)
 def test_no_record_has_lost_its_case(commit):
-    assert RECORDED[commit].keys() == RELEASES[commit].cases.keys()
+    assert RECORDED[commit].keys() == RELEASES[commit].cases.keys() >= CORRECTED[commit].keys()
 
 
 def test_the_comparison_allows_additions_only():

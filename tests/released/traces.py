@@ -46,7 +46,38 @@ FILES = {
 }
 
 
-def run(name):
-    write, flags = FILES[name]
+def _log_with_a_gap(path):
+    rows = [[f"{x:.1f}" for x in row] for row in 20 * np.log10(abs(_channel()))]
+    rows[2][1] = ""
+    lines = [f"2024-05-0{t + 1} 12:00,{','.join(row)},{20 + t}" for t, row in enumerate(rows)]
+    Path(path).write_text("\n".join(["time,RSSI_1,RSSI_2,RSSI_3,celsius", *lines]))
+
+
+def _hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["site/H"], file["site/noise"] = _channel(), np.ones((4, 3))
+
+
+# Version 0.2.0 added the settings that say how to read these.
+STATED_FILES = {
+    "log.csv": (_log_with_a_gap, "--trace-select RSSI_* --trace-unit db"),
+    "power.txt": (lambda path: np.savetxt(path, abs(_channel()) ** 2), "--trace-unit power"),
+    "loss.npy": (lambda path: np.save(path, 10 * abs(_channel())), "--trace-unit loss-db"),
+    "turned.npy": (lambda path: np.save(path, _channel().T), "--trace-axes devices,blocks"),
+    "part.npy": (
+        lambda path: np.save(path, _channel(5)),
+        "--trace-axes blocks,devices,antennas[1:3] --antennas 2",
+    ),
+    "apart.npz": (
+        lambda path: np.savez(path, I=_channel().real, Q=_channel().imag),
+        "--trace-select I+jQ",
+    ),
+    "groups.h5": (_hdf5, "--trace-select site/H"),
+}
+
+
+def run(name, more=""):
+    write, flags = (FILES | STATED_FILES)[name]
     write(name)
-    return commands.run(f"--devices 3 --blocks 4 --seed 1 --snr-db 0 --trace {name} {flags}")
+    common = "--devices 3 --blocks 4 --seed 1 --snr-db 0"
+    return commands.run(f"{common} --trace {name} {flags} {more}")

@@ -54,8 +54,9 @@ class Admission:
         The array that the centring round fills, once a client has named it.
     by_labels
         Whether a device has said that its samples were dealt out by their labels.
-    warning
-        What most of the first devices have found doubtful about their loss, or an empty text.
+    warnings
+        What spoils the result, as far as the nodes' public facts show it. The list grows as nodes
+        come, and holds each text once.
     """
 
     def __init__(self, options: Options, ledger: Ledger, model: Arrays) -> None:
@@ -67,7 +68,8 @@ class Admission:
         self._mean_position = -1
         self.mean: Layout | None = None
         self.screen = Screen(self.roster, self._method.private)
-        self.by_labels, self.warning = False, ""
+        self.by_labels = False
+        self.warnings: list[str] = []
 
     def _layout_of(self, sources: list[int] | None) -> Layout:
         options = self._options
@@ -133,7 +135,7 @@ class Admission:
         if first and (problem := shared_problem(holders)):
             raise InputError(problem)
         if first and 2 * sum(bool(hello.compares) for hello in holders) > len(holders):
-            self.warning = _COMPARES
+            self.warnings.append(_COMPARES)
         self.screen.leave_out(reasons)
         return hellos
 

@@ -158,8 +158,8 @@ class Session:
             return []
         if first and not self.round:
             self._warn_if_swamped(rounds, available)
-            if self.nodes.warning:
-                self._counts.warn(self.nodes.warning)
+            for warning in self.nodes.warnings:
+                self._counts.warn(warning)
         if among is not None:
             available = roster.mask(roster.seats.keys() & among)
         paid = rounds.open(self.round, available)

@@ -327,3 +327,17 @@ def test_octaves_hdf5_has_its_axes_reversed(tmp_path):
         file["site/type"], file["site/value"] = np.bytes_("string"), np.int8([[108], [97], [98]])
     for select in (None, "s.H"):
         np.testing.assert_array_equal(read_trace(tmp_path / "a.mat", 3, 4, select=select), H)
+
+
+@pytest.mark.parametrize("name", ["early.mat", "no-suffix"])
+def test_matlabs_hdf5_is_known_whatever_version_its_header_names(tmp_path, name):
+    save_hdf5_mat(path := tmp_path / name, {"H": FLAT})
+    path.write_bytes(path.read_bytes().replace(b"MATLAB 7.3", b"MATLAB 7.0", 1))
+    np.testing.assert_allclose(read_trace(path), abs(FLAT))
+
+
+@pytest.mark.parametrize("size", [512, 4096])
+def test_plain_hdf5_is_known_behind_a_user_block(tmp_path, size):
+    with h5py.File(path := tmp_path / "capture.dat", "w", userblock_size=size) as file:
+        file["H"] = FLAT
+    np.testing.assert_allclose(read_trace(path), abs(FLAT))

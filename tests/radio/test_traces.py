@@ -1,3 +1,6 @@
+import csv
+import io
+import itertools
 import re
 
 import numpy as np
@@ -31,6 +34,11 @@ def read(tmp_path):
         "# run 3, lab\n% note\na,b\n# more\n" + BODY + "# end\n",
         "0,1\n" + BODY,
         "a,b,notes\n0.5,1.25,\n2,0.75,door open\n0.25,1\n",
+        "a,b,notes\n0.5,1.25,start\n2,0.75,\n0.25,1,\n",
+        'a,b,notes\n0.5,1.25,"door open\n2,0.75,shut\n0.25,1,"wet"\n',
+        'a,b,notes\n0.5,1.25,"\n2,0.75,door\n0.25,1,"\n',
+        'a,b,notes\n0.5,1.25,door "A\n2,0.75,shut\n0.25,1,door B"\n',
+        '# the door is,"open\n' + BODY + '# until here"\n',
         ",0,1\n" + INDEXED,
         ",a,b\n" + INDEXED,
         ",a,b\nmon,0.5,1.25\ntue,2,0.75\nwed,0.25,1\n",
@@ -116,6 +124,9 @@ def test_whatever_numpy_saves(tmp_path, delimiter, shape):
         ("k,a,b\n" + INDEXED, "column 1 runs 0, 1"),
         ("0.0,0.5\n0.1,0.7\n0.2,0.6\n", "like an index"),
         ("1700000000.1,0.5\n1700000000.4,0.7\n", "like an index"),
+        ("1700000000.1,0.5\n1700000000.4,0.7\n1699996400.6,0.6\n", "like an index"),
+        ('a,b,note\n0.5,1,"door\n\nopen"\n-3.5,1,x\n', "line 5, column 1"),
+        ('a,b\n0.5,1\n"0.5\n0.7",1\n', "line 3, column 1"),
         ("1,2\n" + BODY, "names or gains"),
         ("0,5\n1,25\n", "decimal commas"),
         ("0,5,1,205\n1,25,0,75\n", "decimal commas"),
@@ -305,3 +316,58 @@ def test_gaps_keep_their_places(read, header, separator, gap):
 def test_a_refusal_names_the_setting(read, text, settings, message):
     with pytest.raises(InputError, match=message):
         read(text, **settings)
+
+
+NOTES = [
+    "door\nopen",
+    "\n",
+    "\nshut\n",
+    'a 5" gap\r\n\r\n# two',
+    "was\n9,-1;-2\t-3,x",
+    "room 3 #2\n",
+]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("note", NOTES)
+def test_cells_with_line_breaks_as_the_csv_module_writes_them(read, separator, note):
+    levels = np.random.default_rng(0).uniform(-80, -60, (5, 2)).round(2)
+    quotings = (csv.QUOTE_MINIMAL, csv.QUOTE_ALL)
+    for noted, column, quoting in itertools.product(([0], [4], range(5)), (0, 2, 3), quotings):
+        rows = [
+            ["time", "RSSI_1\n(dBm)", "RSSI_2\n(dBm)"],
+            *([t, *x] for t, x in enumerate(levels)),
+        ]
+        for t, row in enumerate(rows, -1):
+            row.insert(column, "the\nnote" if t < 0 else note if t in noted else "")
+        csv.writer(text := io.StringIO(), delimiter=separator, quoting=quoting).writerows(rows)
+        found = read(text.getvalue(), select="RSSI_1 (dBm),RSSI_2*", unit="db")
+        np.testing.assert_allclose(found, 10 ** (levels / 20), err_msg=text.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("text", "axes"),
+    [
+        ("time,a,b\n10.5,0.5,1.25\n10.6,2,0.75\n9.9,0.25,1\n", "blocks,devices"),
+        ("index,a,b\n254,0.5,1.25\n255,2,0.75\n0,0.25,1\n", "blocks,devices"),
+        ("node,a,b\nA,0.5,1.25\nB,2,0.75\nA,0.25,1\n", "blocks,devices"),
+        ("time,a,b\n" + INDEXED + "Total,2.75,3\n", "blocks[:3],devices"),
+    ],
+)
+def test_the_setting_that_a_refusal_names_gives_the_rows_in_the_files_order(read, text, axes):
+    with pytest.raises(InputError, match=re.escape(f"trace-axes = {axes}")):
+        read(text, select="a,b")
+    np.testing.assert_array_equal(read(text, select="a,b", axes=axes), GAINS)
+
+
+@pytest.mark.parametrize(
+    ("text", "select", "message"),
+    [
+        ("time,a,b\n" + INDEXED + "Total,2.75,3\n", "a,b", "looks like a total"),
+        ("node,a\nA,0.5\nB,0.7\nA,0.6\n", "a", "lists devices"),
+        ("time,a,b\n2,0.5,1\n1,0.7,1\n", None, "falls from 2 to 1"),
+    ],
+)
+def test_stated_axes_do_not_excuse_rows_that_are_no_blocks(read, text, select, message):
+    with pytest.raises(InputError, match=message):
+        read(text, select=select, axes="blocks[0:],devices")

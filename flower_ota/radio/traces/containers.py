@@ -43,11 +43,17 @@ def _reader(data: bytes, suffix: str) -> Callable[[io.BytesIO], _Named] | None:
         return _npz
     if data.startswith(b"\x93NUMPY") or suffix == ".npy":
         return _npy
-    if data.startswith((b"MATLAB 7.3 MAT-file", b"\x89HDF")) or suffix in (".h5", ".hdf5"):
+    if _is_hdf5(data) or data.startswith(b"MATLAB 7.3 MAT-file") or suffix in (".h5", ".hdf5"):
         return _hdf5
     if data.startswith(b"MATLAB 5.0 MAT-file") or (suffix == ".mat" and b"\0\0" in data):
         return _mat  # version 4 has no signature, and `save -ascii` writes a table
     return None
+
+
+def _is_hdf5(data: bytes) -> bool:
+    """The signature comes first, or after a user block of 512, 1,024, 2,048, … bytes."""
+    places = (0, *(2**power for power in range(9, len(data).bit_length())))
+    return any(data.startswith(b"\x89HDF\r\n\x1a\n", place) for place in places)
 
 
 def _npy(file: Any) -> _Named:

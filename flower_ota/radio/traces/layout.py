@@ -21,6 +21,7 @@ _GAP = re.compile(r"|\(?[+-]?nan([+-]\w+[ij])?\)?|#?n/?a|null|none|[-?]+", re.I)
 NO_VALUE = re.compile(rf"(?=.)({_GAP.pattern}|[+-]?inf(inity)?|#[\w/]+[!?])", re.I)
 _DATE_OR_TIME = re.compile(r"\d+[-:/.]\d+[-:/.\d+TZ ]*")
 _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|%|//|```)+")  # but #REF! is a spreadsheet's error
+_END_COMMENT = r"(?<=\d)[^\S\n]+#(?![A-Z/0]{3}).*"
 _UNIT = re.compile(r"[\[(]?(|-|[mμun]?s|sec|db\w*|lin(ear)?|a\.?u\.?|units?)[\])]?", re.I)
 # Normalising would turn a superscript into a digit: h² into h2, and 10³ into 103.
 _SIGNS = str.maketrans({"−": "-", "–": "-", "²": "^2"} | dict.fromkeys("⁰¹³⁴⁵⁶⁷⁸⁹", "\ufffd"))
@@ -46,24 +47,19 @@ def split_table(path: str | Path, gaps: bool) -> tuple[list[Row], list[Row], str
     is a separator too.
     """
     text = unicodedata.normalize("NFKC", read_text(path, guess=True).translate(_SIGNS))
-    lines = [
-        (place, _SPACED_SIGN.sub(r"\1", re.sub(r"(?<=\d)\s+#(?![A-Z/0]{3}).*", "", line)))
-        for place, line in enumerate(text.split("\n"), 1)
-        if line.strip(" ") and not re.fullmatch(r'"?sep=."?\s*', line)
-    ]
-    content = [line for _, line in lines if not _COMMENT.match(line.lstrip(' "'))]
-    last = [line for line in content if re.search(r"\d", line)][:-4:-1] or [""]
+    lines = _lines(text, ",;\t ")
+    separator = statistics.mode(_separator(x if gaps else x.strip()) for x in _last_rows(lines))
+    if '"' in text and separator != " ":  # only now is it known which quotes open a cell
+        lines = _lines(text, separator)
     above: list[Row] = []
     rows: list[Row] = []
     try:
-        # Titles are at the top, so the last rows show the layout; a vote outweighs a broken one.
-        separator = statistics.mode(_separator(line if gaps else line.strip()) for line in last)
-        width = statistics.mode(len(_cells(line, separator)[0]) for line in last)
+        width = statistics.mode(len(_cells(line, separator)[0]) for line in _last_rows(lines))
         for place, line in lines:
             mark = _COMMENT.match(line.lstrip(' "'))
             bare = line.replace(mark[0], "", 1) if mark else line
             row = Row(place, *_cells(bare, separator), comment=bool(mark))
-            if row.cells and not mark and (rows or _is_data(row, width)):
+            if row.cells and not mark and (rows or _is_data(row, width, above)):
                 rows.append(row)
             elif row.cells or not mark:
                 above.append(row)
@@ -75,6 +71,33 @@ def split_table(path: str | Path, gaps: bool) -> tuple[list[Row], list[Row], str
             "separated by commas, semicolons, tabs or spaces."
         )
     return above, rows, separator
+
+
+def _lines(text: str, separators: str) -> list[tuple[int, str]]:
+    """Return each row's first line number and its text, without a comment at its end.
+
+    As in any CSV file, a cell in quotes may hold line breaks. They become spaces. Two ditto marks
+    in cells of their own are no such pair of quotes, which would swallow the rows between them.
+    """
+    cell_start, cell_end = rf"(?<![^\n{separators}]) *+", rf"(?= *(?:[\n{separators}]|\Z))"
+    dittos = rf'"{cell_end}[^"]*+(?<=[{separators}])"{cell_end}'
+    quoted = rf'{cell_start}(?!{dittos})"(?:[^"]++|"")*+"{cell_end}'
+    comment = rf"^ *+{_COMMENT.pattern}.*?(?={_END_COMMENT}|$)"
+    pattern = rf"(?P<kept>{comment}|{quoted})|{_END_COMMENT}"
+    # No text holds a NUL, so it can mark these breaks until the lines are counted.
+    text = re.sub(pattern, lambda x: (x["kept"] or "").replace("\n", "\0"), text, flags=re.M)
+    lines, place = [], 1
+    for line in text.split("\n"):
+        if line.strip(" ") and not re.fullmatch(r'"?sep=."?\s*', line):
+            lines.append((place, _SPACED_SIGN.sub(r"\1", re.sub("\0+", " ", line))))
+        place += 1 + line.count("\0")
+    return lines
+
+
+def _last_rows(lines: list[tuple[int, str]]) -> list[str]:
+    """Titles are at the top, so the last rows show the layout. A vote outweighs a broken one."""
+    content = [line for _, line in lines if not _COMMENT.match(line.lstrip(' "'))]
+    return [line for line in content if re.search(r"\d", line)][:-4:-1] or [""]
 
 
 def _separator(line: str) -> str:
@@ -100,7 +123,7 @@ def _cells(line: str, separator: str) -> tuple[list[str], int]:
     return cells, len(written)
 
 
-def _is_data(row: Row, width: int) -> bool:
+def _is_data(row: Row, width: int, above: list[Row]) -> bool:
     """Whether the data starts here. A damaged first row must not pass for a header."""
     cells = row.cells
     if is_index(cells[0]) or all(map(_UNIT.fullmatch, cells)):
@@ -109,6 +132,8 @@ def _is_data(row: Row, width: int) -> bool:
     filled = sum(map(bool, cells))
     if filled < row.width >= width and sum(values) > filled / 2:  # numbers with gaps between them
         return True
+    if above and width < len(cells) == len(above[-1].cells) and all(values[:width]):
+        return True  # under the header, with a note where the last rows have none
     if len(cells) == width == 1 and re.search(r"\d[.,]\d", cells[0]):
         return True
     return (

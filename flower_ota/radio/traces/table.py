@@ -16,7 +16,7 @@ from flower_ota.radio.traces.layout import (
     split_table,
     take_header,
 )
-from flower_ota.radio.traces.selection import Parts, paired, selected
+from flower_ota.radio.traces.selection import Parts, items, paired, selected
 from flower_ota.radio.traces.units import Numbers, joined, refuse_index
 
 _IS_COMPLEX = re.compile(r"[\d.*][ij]\)?$", re.I)
@@ -88,10 +88,15 @@ def _columns(
         columns, imaginary = paired(labels, [c for c in every if c not in skipped])
     if not columns:
         raise InputError(f"{path} has only index, time or text columns. Name some in trace-select.")
-    for c in every:
+    is_stated = bool(select and axes)  # then the other columns say nothing about the rows
+    for c in columns if is_stated and len(columns) > 1 else every:
         _refuse_device_list(path, labels[c], [row.cell(c) for row in rows], c in columns)
-    if not (axes or "").startswith("devices"):
-        _require_order(path, rows, indices - notes - {*columns, *imaginary})
+    row_axis = items((axes or "").lower())[0]
+    for c in sorted(indices - notes - {*columns, *imaginary}):
+        if not row_axis.startswith("devices") and not re.search(r":\s*\d+\s*]", row_axis):
+            _refuse_total(path, rows, c)
+        if not row_axis.startswith("devices") and not is_stated:
+            _require_order(path, rows, c)
     return columns, imaginary
 
 
@@ -115,7 +120,8 @@ def _refuse_device_list(path: str | Path, label: str, cells: list[str], is_read:
     if has_ids and names.DEVICE_LIST.fullmatch(names.words(label)):
         raise InputError(
             f"{path}: column {label!r} lists devices. Give each device a column of its own. If "
-            "each has one row, name the gains in trace-select, and set trace-axes = devices,blocks."
+            "each has one already, name those in trace-select and set trace-axes = blocks,devices. "
+            "If each has one row, set trace-axes = devices,blocks instead."
         )
 
 
@@ -132,21 +138,26 @@ def _refuse_split_decimals(path: str | Path, rows: list[Row]) -> None:
         )
 
 
-def _require_order(path: str | Path, rows: list[Row], columns: set[int]) -> None:
+def _refuse_total(path: str | Path, rows: list[Row], column: int) -> None:
+    """Refuse a last row that has a word in a column of indices, such as a spreadsheet's sum."""
+    last = rows[-1].cell(column).rstrip(":")
+    if last.isalpha() and not NO_VALUE.fullmatch(last) and re.search(r"\d", rows[0].cell(column)):
+        raise InputError(
+            f"{path}, line {rows[-1].line} looks like a total. Start it with #, or skip it with "
+            f"trace-axes = blocks[:{len(rows) - 1}],devices."
+        )
+
+
+def _require_order(path: str | Path, rows: list[Row], column: int) -> None:
     """An index that falls means shuffled rows, or gains under a name that sounds like an index."""
-    for column in sorted(columns):
-        last = rows[-1].cell(column).rstrip(":")
-        is_word = last.isalpha() and not NO_VALUE.fullmatch(last)
-        if is_word and re.search(r"\d", rows[0].cell(column)):
-            raise InputError(f"{path}, line {rows[-1].line} looks like a total. Start it with #.")
-        values = np.array([number(row.cell(column)) for row in rows])
-        values = np.where(np.isinf(values.imag), np.nan, values.real)
-        for r in np.flatnonzero(values[1:] < values[:-1])[:1]:
-            raise InputError(
-                f"{path}, line {rows[r + 1].line}: column {column + 1} is named like an index, but "
-                f"falls from {values[r]:g} to {values[r + 1]:g}. Sort the rows, or name it in "
-                "trace-select if it holds gains."
-            )
+    values = np.array([number(row.cell(column)) for row in rows])
+    values = np.where(np.isinf(values.imag), np.nan, values.real)
+    for r in np.flatnonzero(values[1:] < values[:-1])[:1]:
+        raise InputError(
+            f"{path}, line {rows[r + 1].line}: column {column + 1} is named like an index, but "
+            f"falls from {values[r]:g} to {values[r + 1]:g}. Sort the rows. To read them in the "
+            "file's order, name the gains in trace-select and set trace-axes = blocks,devices."
+        )
 
 
 def _is_notes(name: str, rows: list[Row], column: int) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from flower_ota.errors import InputError
 from flower_ota.radio.traces.axes import Order
 from flower_ota.radio.traces.names import SAY_UNIT
+from flower_ota.radio.traces.selection import items
 
 
 class Numbers(NamedTuple):
@@ -72,7 +73,8 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 def refuse_index(where: str, values: np.ndarray, axes: str | None, *, clocks: bool) -> None:
     """Refuse a first column that counts up by 1, or with `clocks` one that runs like a time."""
-    first_axis, _, second_axis = (axes or "blocks,devices").partition(",")
+    first_axis, *others = items(axes or "blocks,devices")
+    second_axis = ",".join(others)
     if values.ndim != 2 or min(values.shape) < 2 or "[" in second_axis:
         return
     column = values[:, 0].real.astype(float)
@@ -82,7 +84,8 @@ def refuse_index(where: str, values: np.ndarray, axes: str | None, *, clocks: bo
     is_even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], 1e-3, 0)
     counts = (is_even and steps[0] == 1) or column.tolist() == [0, 1]
     ticks = is_even and (column[0] == 0 or len(column) >= 10)
-    is_unix_time = column[0] > 1e9 and (steps >= 0).all()
+    spans_days = np.ptp(column) < 1e-3 * column[0]  # also if the clock is set back
+    is_unix_time = column[0] > 1e9 and (spans_days or (steps >= 0).all())
     if counts or (clocks and (ticks or is_unix_time)):
         raise InputError(
             f"{where} runs {column[0]:g}, {column[1]:g}, ... like an index. Skip it with "

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.fft import dct, idct
 
 from flower_ota.randomness import Randomness, Stream
 
@@ -20,6 +21,11 @@ class Entries:
         The places of the kept entries, of shape (..., kept), or None for all in their own order.
     pinned
         How many of the last entries are sent in every round.
+    mixed, signs
+        Whether the kept entries v are mixed before they are dealt out, and the public signs D of
+        shape (..., kept) for that. The slices then carry C·D·v, where C is the orthonormal cosine
+        transform. Each gets about its share of ‖v‖², even if v lies in a few entries. C·D is
+        orthogonal, so it keeps the distance between any two signals, and white noise stays white.
 
     Examples
     --------
@@ -34,15 +40,24 @@ class Entries:
     slices: int
     order: np.ndarray | None = None
     pinned: int = 0
+    mixed: bool = False
+    signs: np.ndarray | None = None
 
     @classmethod
     def of(
-        cls, dimension: int, keep_fraction: float, most_slices: int, pinned: int = 0
+        cls,
+        dimension: int,
+        keep_fraction: float,
+        most_slices: int,
+        pinned: int = 0,
+        mixed: bool = False,
     ) -> "Entries":
-        """Size the slices. A model with too few entries leaves some of them idle."""
+        """Size the slices. A model with too few entries leaves some idle, and one is not mixed."""
         kept = max(math.ceil(dimension * keep_fraction - 1e-9), 1)
         slices = math.ceil(kept / math.ceil(kept / most_slices))
-        return cls(dimension, kept, slices, pinned=min(pinned, kept - 1))
+        return cls(
+            dimension, kept, slices, pinned=min(pinned, kept - 1), mixed=mixed and slices > 1
+        )
 
     @property
     def width(self) -> int:
@@ -64,7 +79,11 @@ class Entries:
         order = randomness.uniform(Stream.ENTRIES, cycle, size=free).argsort(axis=-1)
         chosen = order[..., (turn * turning + np.arange(turning)) % free]
         last = np.broadcast_to(np.arange(free, self.dimension), (*order.shape[:-1], self.pinned))
-        return replace(self, order=np.concatenate([last, chosen], axis=-1))
+        signs = None
+        if self.mixed:
+            coins = randomness.uniform(Stream.ENTRIES, cycle, turn, size=self.kept)
+            signs = np.where(coins < 0.5, -1.0, 1.0)
+        return replace(self, order=np.concatenate([last, chosen], axis=-1), signs=signs)
 
     def cut(self, signals: np.ndarray) -> np.ndarray:
         """Turn signals of shape (..., devices, d) into (..., slices, devices, width)."""
@@ -73,11 +92,14 @@ class Entries:
         leading = self.order.shape[:-1]
         signals = np.broadcast_to(signals, (*leading, *signals.shape[-2:]))
         parts = np.zeros((*signals.shape[:-1], self.size))
-        parts[..., : self.kept] = (
+        kept = (
             np.take_along_axis(signals, self.order[..., None, :], axis=-1)
             if leading
             else signals.take(self.order, axis=-1)
         )
+        if self.signs is not None:
+            kept = dct(kept * self.signs[..., None, :], norm="ortho", overwrite_x=True)
+        parts[..., : self.kept] = kept
         return parts.reshape(*signals.shape[:-1], self.slices, self.width).swapaxes(-3, -2)
 
     def join(self, parts: np.ndarray) -> np.ndarray:
@@ -85,6 +107,8 @@ class Entries:
         if self.order is None:
             return parts[..., 0, :]
         vector = np.zeros((*parts.shape[:-2], self.dimension))
-        flat = parts.reshape(*parts.shape[:-2], -1)
-        np.put_along_axis(vector, self.order, flat[..., : self.kept], axis=-1)
+        kept = parts.reshape(*parts.shape[:-2], -1)[..., : self.kept]
+        if self.signs is not None:
+            kept = idct(kept, norm="ortho") * self.signs
+        np.put_along_axis(vector, self.order, kept, axis=-1)
         return vector

@@ -4,6 +4,10 @@ At full power, the noise of the mean gradient has the norm ν·G, where ν depen
 A G below the gradients' norm only shortens them, and each device then sends its direction as loudly
 as it can. So G should lie above the norms where ν is small, and sets the length of the step where
 ν is large. All of this uses public values and received signals only.
+
+Each of S slices is shrunk to G/√S on its own. One G suits them all because their `Entries` are
+mixed. Otherwise a gradient in a few slices would be shrunk there while the mean of the pilots read
+low, and G would fall from round to round.
 """
 
 import numpy as np
@@ -90,8 +94,8 @@ class AutoBound:
         rounds_left = max(self._rounds - 1 - index, 1)
         steering = np.exp(_STEERING_RATE * self.dominance * (agreement - 1 / rounds_left))
 
-        # Pilots read low if a few slices hold most of the gradient. So they do not lower G while
-        # the steps are too short already.
+        # Pilots are noisy, and read low where some signals are shrunk and others are short. So
+        # they do not lower G while the steps are too short already.
         following = self._towards_the_norm(found, orders)
         credit = np.clip(1 - _VETO * self.dominance * agreement, 0, 1)
         following = np.where(following < 1, following**credit, following)

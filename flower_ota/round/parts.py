@@ -217,7 +217,9 @@ class Radio:
         """Return how a vector of `dimension` entries is cut up. A digital codeword is one piece."""
         method, analog = self.method, not (self.ideal or self.digital)
         slices = method.subcarriers * method.model_blocks if analog else 1
-        entries = Entries.of(dimension, method.keep_fraction, slices, method.votes)
+        entries = Entries.of(
+            dimension, method.keep_fraction, slices, method.votes, self.adapts_bound
+        )
         if analog and (antennas := method.antennas + self.eavesdropper) > 1:
             factors = {"entries sent": entries.size, "antennas": antennas}
             check_size("what a block delivers", factors, MAX_RECEIVED, "keep-fraction")

@@ -175,10 +175,11 @@ class EdgeServer:
         assert self._sample_clip
         slices = orders.entries.slices
         samples = orders.samples.sum(axis=(-2, -1))[..., None] / slices
+        sharers = 1 if orders.entries.mixed else slices  # else the vote has one slice's power only
         self._sample_clip.update(
             vote,
             noise=np.where(samples > 0, orders.noise_std[..., None], 1e9 * poll.length),
-            most=self.bounds.mean(axis=-1, keepdims=True) / np.sqrt(slices),
+            most=self.bounds.mean(axis=-1, keepdims=True) / np.sqrt(sharers),
             swamping=noise * np.sqrt(samples / self._method.batch_fraction / self._rounds),
         )
         return np.maximum(self._sample_clip.poll.clip / poll.clip, 1) / poll.gain

@@ -21,7 +21,12 @@ CORRECTED = {
             *("spent", "spends", "epsilon_spent", "realised_spent", "energy", "metrics", "model")
         },
     },
-    "c5f3dc3": {},
+    "c5f3dc3": {
+        **dict.fromkeys(  # where G fell to the norm of the emptiest slices
+            ("run --subcarriers 4", "run --model-blocks 2", "stored: resume stopped-subcarriers"),
+            frozenset({"energy", "sent_energy", "metrics", "model"}),
+        ),
+    },
 }
 """The released results that were wrong. Exactly these keys differ from the record."""
 

@@ -5,8 +5,11 @@ schemes see the same channel, a resumed run needs no generator state, and a tria
 the numbers of the single run with its seed.
 """
 
+import random
 import secrets
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -34,14 +37,39 @@ class Stream(IntEnum):
     ESTIMATE_ERROR = 22
     PHASE_ERROR = 23
     DOPPLER = 24
+    PLUGINS = 25
+    UPLINK = 26
 
 
-_SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE, Stream.MASKS)
+_SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE, Stream.MASKS, Stream.UPLINK)
 
 
 def secret_generator() -> np.random.Generator:
     """Return a cryptographic generator: AES in counter mode, with a new key from the system."""
     return np.random.Generator(AESCounter(key=secrets.randbits(128)))
+
+
+@contextmanager
+def own_globals(source: np.random.Generator) -> Iterator[None]:
+    """Seed the global generators of NumPy, Python and torch from `source`, and put them back after.
+
+    A user's part that draws from those then follows the run's seed like everything else. Otherwise
+    it would draw the same in every run, since a run leaves its caller's generators as they were.
+    """
+    torch = sys.modules.get("torch")
+    python, numpy = random.getstate(), np.random.get_state(legacy=False)  # noqa: NPY002
+    of_torch = torch and torch.get_rng_state()
+    random.seed(source.bytes(16))
+    np.random.seed(source.integers(2**32, size=4))  # noqa: NPY002
+    if torch:
+        torch.default_generator.manual_seed(int(source.integers(2**63)))
+    try:
+        yield
+    finally:
+        random.setstate(python)
+        np.random.set_state(numpy)  # noqa: NPY002
+        if torch:
+            torch.set_rng_state(of_torch)
 
 
 class Randomness:

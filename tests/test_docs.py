@@ -8,6 +8,7 @@ import pytest
 from flower_ota.cli.flags import GROUPS, group_of
 from flower_ota.settings import Method, flag
 from flower_ota.settings.declaration import FIELDS
+from flower_ota.settings.idle import needs_of
 from flower_ota.settings.parsing import choices, takes_reference
 from flower_ota.settings.presets import TUNED, task_defaults
 from tests.support import ROOT, cli_json
@@ -38,10 +39,9 @@ def settings_tables():
                 words = [*choices(name), *["module:name"] * takes_reference(name)]
                 takes = f" Takes {', '.join(f'`{word}`' for word in words)}." if words else ""
                 mark = "" if name in Method.model_fields else " †"
-                rows.append(
-                    [f"`{flag(name)}`{mark}", shown(field.default), field.description + takes]
-                )
-        text += f"\n## {group}\n\n" + table(["Setting", "Default", "Meaning"], rows)
+                meaning, needs = field.description + takes, "; ".join(needs_of(name))
+                rows.append([f"`{flag(name)}`{mark}", shown(field.default), meaning, needs])
+        text += f"\n## {group}\n\n" + table(["Setting", "Default", "Meaning", "Needs"], rows)
     columns = {name: {"task": "mnist", "model": name} for name in TUNED} | {"ridge": {}}
     presets = {
         "paper, ridge": {"preset": "paper"},

@@ -5,7 +5,7 @@ from typing import Any
 
 from flower_ota.api import arguments
 from flower_ota.api.arguments import PathLike
-from flower_ota.api.display import Facts, Shown
+from flower_ota.api.display import Facts, Shown, remarks
 from flower_ota.api.progress import progress
 from flower_ota.api.surroundings import contained
 from flower_ota.settings import Settings, parse_settings
@@ -28,7 +28,9 @@ class AuditResult(Shown):
         """The summary as one flat row, so that the rows of several audits make a table."""
         row = {key: value for key, value in self.summary.items() if key != "task"}
         row |= {f"task_{key}": value for key, value in (self.summary.get("task") or {}).items()}
-        return [{key: "; ".join(x) if isinstance(x, list) else x for key, x in row.items()}]
+        return [
+            {key: "; ".join(map(str, x)) if isinstance(x, list) else x for key, x in row.items()}
+        ]
 
     def facts(self) -> Facts:
         """Yield labelled lines for a person to read."""
@@ -41,9 +43,8 @@ class AuditResult(Shown):
         confidence = f"with {found['confidence']:.0%} confidence"
         yield "Lower bound", f"ε ≥ {found['epsilon_lower_bound']:.3g}, {confidence}"
         if measured := found["rounds_measured"]:
-            yield "Measured", f"the air of {measured} rounds, by impulses, against their charges"
-        elif self.settings.power != "ideal":
-            yield "Measured", "no round: this radio is too large for the exact check by impulses"
+            devices = ", ".join(map(str, found["devices_measured"]))
+            yield "Measured", f"the air of {measured} rounds, by impulses, for devices {devices}"
         if task := found.get("task"):
             move = task["largest_move"]
             moved = "" if move is None else f"; the largest move was {move:.4g} clips"
@@ -51,8 +52,11 @@ class AuditResult(Shown):
             yield "", "These checks read your private data, and no guarantee covers their result."
             yield from (("", note) for note in task["notes"])
         verdict = "no violation found. An audit can refute a claim, but cannot prove it."
+        if self.settings.uplink:
+            verdict = "no violation found, but that says little about an uplink of your own."
         findings = "; ".join(text.rstrip(".") for text in found["findings"])
         yield "Verdict", f"VIOLATED: {findings}." if self.violated else verdict
+        yield from remarks(found)
 
 
 def audit(

@@ -10,6 +10,19 @@ _PLAIN = 'class="tex2jax_ignore mathjax_ignore"'  # dollar signs are no mathemat
 _LEFT = 'style="text-align: left; vertical-align: top"'
 
 
+def listed(label: str, texts: Iterable[str]) -> Facts:
+    """Yield some lines under one label."""
+    for number, text in enumerate(texts):
+        yield "" if number else label, text
+
+
+def remarks(summary: Mapping[str, Any]) -> Facts:
+    """Yield a summary's caveats, and then its warnings. What is both comes as a warning."""
+    warnings = (summary.get("warning") or "").splitlines()
+    yield from listed("Note", (text for text in summary["caveats"] if text not in warnings))
+    yield from listed("Warning", warnings)
+
+
 class Shown(ABC):
     """A result that states its main facts, as the command prints them."""
 

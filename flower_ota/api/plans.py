@@ -5,7 +5,7 @@ from typing import Any
 
 from flower_ota.api import arguments
 from flower_ota.api.arguments import PathLike
-from flower_ota.api.display import Facts, Shown
+from flower_ota.api.display import Facts, Shown, remarks
 from flower_ota.api.progress import progress
 from flower_ota.api.surroundings import contained
 from flower_ota.federation.notices import both_neighbours
@@ -42,8 +42,7 @@ class PlanResult(Shown):
         if found["energy"] is not None:
             yield "Energy", f"{found['energy']:.4g} N0 planned, over all devices and blocks"
         yield "Channel uses", f"{found['channel_uses']:,.0f}"
-        if found["warning"]:
-            yield "Warning", found["warning"]
+        yield from remarks(found)
 
     def _freedom(self) -> Facts:
         from flower_ota.studies.freedom import estimates_bound

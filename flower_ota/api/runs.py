@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from flower_ota.api import arguments
 from flower_ota.api.arguments import PathLike
-from flower_ota.api.display import Facts, Shown
+from flower_ota.api.display import Facts, Shown, remarks
 from flower_ota.api.progress import progress
 from flower_ota.api.surroundings import contained
 from flower_ota.errors import InputError
@@ -79,8 +79,7 @@ class RunResult(Shown):
             yield "Failures", f"{summary['failures']} replies were missing or unusable"
         if settings.out:
             yield "Saved in", str(settings.out)
-        for number, caveat in enumerate(summary["caveats"]):
-            yield "" if number else "Note", caveat
+        yield from remarks(summary)
 
     def _costs(self) -> Facts:
         settings, summary = self.settings, self.summary
@@ -88,11 +87,15 @@ class RunResult(Shown):
         if summary["private"]:
             spend = f"spend {summary['spent']:.4g} of a budget of {summary['budget']:.4g}"
             yield "ε spent", f"{epsilon} at the most exposed device ({spend})"
+        elif settings.uplink:
+            yield "ε charged", f"{epsilon}, as if the air were linear, so it is no promise"
         else:
             yield "ε reached", f"{epsilon}, with no cap, so it is no promise"
-        if settings.csi_error or settings.training_symbols:
+        if settings.csi_error or settings.estimates_channel:
             yield "Realised", f"spend {summary['realised_spent']:.4g} at the true gains"
-        if summary["privacy_was_free"]:
+        if settings.uplink:
+            yield "Privacy free", "unknown: it depends on your uplink"
+        elif summary["privacy_was_free"]:
             yield "Privacy free", "yes: full power stayed within the budget"
         else:
             held = summary["private"] and summary["received"] and not settings.sigma

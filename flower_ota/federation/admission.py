@@ -67,7 +67,7 @@ class Admission:
         self._sources: list[int] | None = None
         self._mean_position = -1
         self.mean: Layout | None = None
-        self.screen = Screen(self.roster, self._method.private)
+        self.screen = Screen(self.roster, self._method.budgeted)
         self.by_labels = False
         self.warnings: list[str] = []
 
@@ -110,7 +110,7 @@ class Admission:
         else:
             hellos = dict.fromkeys(strangers, Hello(None, 1, []))
             if first and self._options.devices:
-                log.warning(notices.UNNAMED)
+                self.warnings.append(notices.UNNAMED)
         self.roster.admit(hellos, strict=first)
         self.by_labels |= any(hello.by_labels for hello in hellos.values())
         return len(strangers) - len(hellos)

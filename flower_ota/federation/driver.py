@@ -49,7 +49,11 @@ class Driver:
         return self._session
 
     def _log_guarantee(self) -> None:
-        log.info("Guarantee: %s", notices.guarantee(self._options.radio.method))
+        options = self._options
+        log.info("Guarantee: %s", notices.guarantee(options.radio.method))
+        for caveat in notices.caveats(options.radio.method):
+            if caveat not in (notices.SEEDED, notices.UPLINK):  # those come as warnings
+                log.info("Note: %s", caveat)
 
     def _running(self) -> Session:
         if self._session is None:

@@ -2,11 +2,13 @@
 
 import decimal
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
 from flower_ota.settings import Method, Settings
+from flower_ota.settings.conditions import HOLDS, NOMA, OVERHEARD
+from flower_ota.settings.idle import idle_warnings
 
 LISTED = 5
 """The most names or reasons that a message lists."""
@@ -64,6 +66,11 @@ SILENT = (
     "No device sent in any round, so the model is untrained. Raise snr-db or epsilon, or lower the "
     "truncation threshold."
 )
+WILL_BE_SILENT = SILENT.replace("sent", "will send").replace("is untrained", "stays untrained")
+DIVERGED, NO_NODES = "the model diverged", "no node is connected any more"
+USED_UP, ALL_FAILED = "the budget is used up", "every device has failed in every round"
+MISHAPS = (DIVERGED, NO_NODES, USED_UP, ALL_FAILED)
+"""The reasons for an early end that nobody asked for."""
 UNNAMED = (
     "Unchanged clients do not say who they are, so the per-device settings go to the nodes in the "
     "order in which Flower lists them."
@@ -106,6 +113,46 @@ SIMULATED = (
     "The radio is simulated. The guarantee covers what the modelled edge server receives, not the "
     "process that runs the simulation."
 )
+OPERATOR = (
+    "The operator is trusted: the server's process, and Flower's SuperLink if there is one, get "
+    "each device's signal before the noise."
+)
+OTHERS_NOISE = (
+    "Each device's privacy relies on the other devices adding their artificial noise, and on "
+    "{who} keeping it secret."
+)
+ONE_FACTOR = (
+    "With csi-error, the other devices' noise covers a device only if each device's error is one "
+    "factor for all the antennas that hear it."
+)
+NOT_SENT = (
+    "Whatever the server does not send must not have been fitted to the private data. That goes "
+    "for a personalised head or a scaler that stays on a device, even if it is frozen."
+)
+ROW_ORDER = (
+    "The shared ledger takes each device to hold the same samples in every run. Reordering the "
+    "rows of data that is dealt out moves samples to other accounts, and cannot be noticed."
+)
+UPLINK = (
+    "The uplink is your own. It gets the devices' signals before the noise, so nothing limits what "
+    "the run gives away, and the spends on its ledger promise nothing."
+)
+REWORDED = {"The uplink is your own. The guarantee holds only if it adds all the noise.": UPLINK}
+"""Today's words for the caveats in stored ledgers and checkpoints that claimed too much."""
+VOID_LEDGER = (
+    "An earlier run on this ledger had an uplink of the user's own. This run keeps its own "
+    "promise, but the ledger's total is no guarantee for the data."
+)
+SWAMPED = "The planned noise will swamp the signal"
+OTHER_CHANNEL = (
+    "The channel is not the one that this run drew before it was resumed, so its rounds do not "
+    "belong to one experiment. The guarantee is not affected."
+)
+WEAK_COVER = (
+    "There are too many sets of {colluders:,} colluders to try them all, and too few senders for "
+    "the bound that stands in, so {what} for less than it could. That only adds noise. Lower "
+    "colluders, or have {enough:,} or more devices send in a round."
+)
 
 
 def some(names: Collection[str]) -> str:
@@ -119,6 +166,19 @@ def untrained(failure: str) -> str:
     return f"{failure or 'Every device failed'}. No reply was ever used, so the model is untrained."
 
 
+def left_out(failures: int, received: int) -> str:
+    """Warn that the model lacks some of the replies."""
+    return (
+        f"{failures:,} of {failures + received:,} replies were missing or unusable, so the model "
+        "learned less from those devices. The log has the reasons."
+    )
+
+
+def as_warning(texts: Iterable[str]) -> str | None:
+    """Return a summary's `warning`: one on each line, or None."""
+    return "\n".join(dict.fromkeys(texts)) or None
+
+
 def unsent(names: Collection[str]) -> str:
     """Warn of arrays that take up the channel and are never trained."""
     return (
@@ -129,6 +189,8 @@ def unsent(names: Collection[str]) -> str:
 
 def guarantee(method: Method) -> str:
     """State the promise, or that there is none."""
+    if method.budgeted and not method.private:
+        return "None: an uplink of your own gets the signals before the noise."
     if not method.private:
         cause = "ε is infinite" if method.epsilon == math.inf else f"power = {method.power}"
         return f"None: privacy is off ({cause})."
@@ -174,7 +236,7 @@ def _rounded_up(epsilon: float) -> str:
 def in_plain_words(summary: Mapping[str, Any]) -> str:
     """Explain a run's guarantee to someone who does not know differential privacy."""
     if not summary["private"]:
-        return "This run is a baseline. Nothing limits what the server can learn about the data."
+        return "This run promises nothing. No limit holds on what the server learns about the data."
     epsilon, delta = summary["epsilon"], summary["delta"]
     epsilon = max(epsilon) if isinstance(epsilon, list | tuple) else epsilon
     what = "one training sample" if summary["unit"] == "sample" else "all the data of one device"
@@ -194,7 +256,7 @@ def reads_labels(settings: Settings) -> bool:
 
 def caveats(method: Method, client_metrics: bool = False) -> list[str]:
     """List what lies outside the guarantee in this run."""
-    found = [SIMULATED]
+    found = [SIMULATED, OPERATOR]
     if method.seed is not None:
         found.append(SEEDED)
     if client_metrics:
@@ -203,16 +265,26 @@ def caveats(method: Method, client_metrics: bool = False) -> list[str]:
         found.append(COUNTS_PUBLIC.format(units=f"{method.unit}s"))
     if method.observer == "combiner" and method.antennas > 1 and method.access == "noma":
         found.append(COMBINER)
+    if method.shares_noise:
+        who = f"all but {method.colluders:,} of them" if method.colluders else "all of them"
+        found.append(OTHERS_NOISE.format(who=who))
+        if method.csi_error and method.antennas + method.eavesdropper_antennas > 1:
+            found.append(ONE_FACTOR)
     if method.masked:
         found += [MASKS] if method.colluders else [MASKS, NO_COLLUDERS]
     if method.colluders:
         found.append(COLLUDERS.format(count=method.colluders))
     if count := method.eavesdropper_antennas:
         found.append(EAVESDROPPER.format(count=count, db=method.eavesdropper_db))
-    if method.training_symbols:
+    if method.estimates_channel:
         found.append(ESTIMATED)
     if method.uplink:
-        found.append("The uplink is your own. The guarantee holds only if it adds all the noise.")
+        found.append(UPLINK)
+    has_own_code = not isinstance(method, Settings) or ":" in method.task
+    if has_own_code and method.unit == "sample":  # a whole update is clipped, however it was made
+        found.append(NOT_SENT)
+    if method.ledger:
+        found.append(ROW_ORDER)
     if isinstance(method, Settings):
         # A task of the user's own may ignore the setting. Its devices say how they were dealt.
         if reads_labels(method) and ":" not in method.task:
@@ -230,11 +302,21 @@ def caveats(method: Method, client_metrics: bool = False) -> list[str]:
     return found
 
 
-def swamped(method: Method, ratio: float, dimension: int, by_privacy: bool) -> str:
-    """Warn that the noise, averaged over the run, is `ratio` times the largest signal."""
+def reworded(texts: Iterable[str]) -> list[str]:
+    """Return stored caveats in today's words, each once."""
+    return list(dict.fromkeys(REWORDED.get(text, text) for text in texts))
+
+
+def of_settings(method: Method, read_elsewhere: Collection[str] = ()) -> list[str]:
+    """Return the warnings that follow from the settings alone. See `idle_warnings`."""
+    return [UPLINK] * (method.uplink is not None) + idle_warnings(method, read_elsewhere)
+
+
+def swamped(method: Method, factor: float, ratio: float, dimension: int, by_privacy: bool) -> str:
+    """Warn that the run's mean noise is `ratio` times the largest signal, a `factor` too much."""
     more = "devices" if method.unit == "device" else "samples"
     helps = [
-        f"at least {math.ceil(ratio):,} times as many {more}",
+        f"at least {math.ceil(factor):,} times as many {more}",
         f"fewer than the {dimension:,} transmitted parameters (see frozen=)",
         "a larger epsilon" if by_privacy else "a higher snr_db",
     ]
@@ -242,10 +324,36 @@ def swamped(method: Method, ratio: float, dimension: int, by_privacy: bool) -> s
         helps.append("access='noma'")
     if method.unit == "device":
         helps.append("unit='sample'")
+    if by_privacy and method.fraction_train < 1:
+        helps.append("a larger fraction_train")
+    overheard = HOLDS[NOMA](method) and HOLDS[OVERHEARD](method)
+    if by_privacy and overheard and not method.masked:
+        helps.append("masks='auto'")
     return (
-        f"The planned noise will swamp the signal: even averaged over all rounds, it is "
-        f"{ratio:.3g} times the largest possible update. What would help: {'; '.join(helps)}."
+        f"{SWAMPED}: even averaged over all rounds, it is {ratio:.3g} times the largest possible "
+        f"update. What would help: {'; '.join(helps)}."
     )
+
+
+def worse_than_untrained(first: Mapping[str, Any], last: Mapping[str, Any]) -> list[str]:
+    """Warn if a loss or a gap has more than doubled since round 0, and no score has improved.
+
+    A noisy model can be right more often and yet have a larger loss, so the scores come first.
+    """
+
+    def changes(*endings: str) -> list[tuple[str, float, float]]:
+        pairs = ((name, first.get(name), x) for name, x in last.items() if name.endswith(endings))
+        return [(n, a, b) for n, a, b in pairs if isinstance(a, float) and isinstance(b, float)]
+
+    has_improved = any(after < before for _, before, after in changes("error"))
+    has_improved |= any(after > before for _, before, after in changes("accuracy", "acc"))
+    grown = [(n, a, b) for n, a, b in changes("loss", "gap") if a > 0 and not b <= 2 * a]
+    return [
+        f"The model is worse than the untrained one: its {name.replace('_', ' ')} went from "
+        f"{before:.3g} to {after:.3g}. Try a smaller learning-rate or clip, fewer rounds, or less "
+        "noise."
+        for name, before, after in ([] if has_improved else grown[:1])
+    ]
 
 
 def metric_text(name: str, value: Any, validation: bool = False) -> tuple[str, str]:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +56,10 @@ class Options:
         Is given each round's line of metrics once it is stored. StopIteration ends the run there.
     caution
         Shows a warning that the summary will repeat.
+    task_warnings
+        What spoils the result on the task's side. The list may grow during the run.
+    read_by_task
+        The settings that the user's task may have read, and that are therefore not idle.
     """
 
     radio: Radio
@@ -68,12 +72,14 @@ class Options:
     resume: bool = False
     on_round: Callable[[Mapping[str, Any]], None] = lambda line: None
     caution: Callable[[str], None] = log.warning
+    task_warnings: Sequence[str] = ()
+    read_by_task: Collection[str] = ()
 
     def __post_init__(self) -> None:
         if folder := self.radio.method.tensorboard:
             board.check_available(folder)
         if self.resume:
-            _check_same_array(self.radio.method)
+            _check_same_trace(self.radio.method)
 
     @classmethod
     def of(
@@ -128,13 +134,14 @@ def _split_objects(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
     return dict(given) | names, own
 
 
-def _check_same_array(method: Method) -> None:
-    """Refuse to resume with another array as the trace. Unlike a file's, its name cannot move."""
+def _check_same_trace(method: Method) -> None:
+    """Refuse to resume with another array as the trace, or to add or drop one. A file may move."""
     checkpoint = read_checkpoint(method.out) if method.out else None
     if checkpoint is None:
         return
     before, now = checkpoint.facts["settings"]["trace"], str(method.trace or "none")
-    if before != now and any(name.startswith(f"{plugins.OBJECT}:") for name in (before, now)):
+    are_files = not any(x == "none" or x.startswith(f"{plugins.OBJECT}:") for x in (before, now))
+    if before != now and not are_files:
         raise InputError(
             f"the run in {method.out} started with trace = {before}, and cannot go on with {now}. "
             "Pass the same trace again, or start a new run."

@@ -16,14 +16,16 @@ from flower_ota.federation.arrays import Arrays
 from flower_ota.federation.metrics import dispensable
 from flower_ota.federation.names import Patterns
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.settings import Method, flag, settings_text
-from flower_ota.settings.declaration import MOVABLE
+from flower_ota.radio.channel import Channel
+from flower_ota.settings import Method, flag, read_settings, settings_text
+from flower_ota.settings.declaration import MOVABLE, PLACES
 from flower_ota.settings.files import plain
 from flower_ota.settings.presets import Model, with_first_default, with_first_preset
 from flower_ota.storage import disk, folder
 from flower_ota.storage.board import Board
 from flower_ota.storage.folder import Checkpoint, RunFolder
 from flower_ota.storage.ledger_file import LedgerFile
+from flower_ota.text import read_text
 
 _SCOPE = ("task", "devices", "partition", "alpha", "largest-share", "data-seed", "validation")
 
@@ -94,6 +96,7 @@ class Record:
                     folder.check_unused(method.out)
             facts = self.checkpoint.facts if self.checkpoint else {}
             self._run = facts.get("run", uuid.uuid4().hex)
+            self._channel: dict[str, Any] | None = facts.get("channel")
             ledger.used = np.zeros_like(ledger.used)
             if path := method.ledger or (method.out and method.out / folder.LEDGER):
                 scope = {key: self._settings[key] for key in _SCOPE if key in self._settings}
@@ -127,6 +130,29 @@ class Record:
         if self._file and not self._file.path.exists():
             self._file.save(self._ledger)
 
+    def adopt_channel(self, channel: Channel) -> bool:
+        """Remember the run's channel, and tell whether it is the one that the run has had so far.
+
+        Another trace is refused, since it can be put back. Checkpoints of the first releases hold
+        no digest, and a channel is drawn anew when devices join.
+        """
+        before, now = self._channel, {"devices": channel.true.shape[-1], "digest": ""}
+        if not self._folder:
+            return True
+        now["digest"] = channel.digest
+        has_sent = self.checkpoint is not None and self.checkpoint.facts["round"] > 0
+        is_other = has_sent and before and before["devices"] == now["devices"] and before != now
+        if is_other and self._method.trace and ":" not in self._method.fading:
+            raise InputError(
+                f"the run in {self._method.out} began with other gains than those in "
+                f"{self._method.trace}. Put that trace back or name its new place with trace, or "
+                "start a new run."
+            )
+        self._channel = now
+        if self.checkpoint:
+            _follow_moves(self._method, self._folder.path / folder.SETTINGS)
+        return not is_other
+
     def add_metrics(self, metrics: Mapping[str, Any]) -> None:
         """Store a round's metrics."""
         if self._folder and (metrics["round"] or not self.history):
@@ -144,7 +170,12 @@ class Record:
     def save(self, facts: Mapping[str, Any], model: Arrays, state: Arrays) -> None:
         """Store the state from which to resume."""
         if self._folder and self._file:
-            own = {"run": self._run, "ledger": self._file.mark, "settings": self._settings}
+            own: dict[str, Any] = {
+                "run": self._run,
+                "ledger": self._file.mark,
+                "settings": self._settings,
+            }
+            own["channel"] = self._channel
             checkpoint = Checkpoint(own | dict(facts), dict(model), dict(state))
             self._folder.save_checkpoint(checkpoint, checkpoint_v1.checkpoint_version(self._method))
 
@@ -156,6 +187,17 @@ class Record:
     def close(self) -> None:
         """Release the locks."""
         self._held.close()
+
+
+def _follow_moves(method: Method, path: Path) -> None:
+    """Write the new places of a resumed run's files into its settings file."""
+    with suppress(InputError):  # a strategy can resume without that file
+        stored, now = read_settings(path), plain(method)
+        moved = [name for name in PLACES if stored.get(name) != getattr(method, name, None)]
+        if moved:
+            written = tomllib.loads(read_text(path, guess=True))
+            changes = {flag(name): now[flag(name)] for name in moved}
+            disk.write_text(path, tomli_w.dumps(written | changes))
 
 
 def _only_settings_of(method: Method, path: Path) -> bool:

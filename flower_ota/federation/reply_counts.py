@@ -23,6 +23,8 @@ class ReplyCounts:
         Why replies were left out, for as long as none has been used.
     unsent
         The transmitted arrays that no reply has held so far.
+    warnings
+        All that spoils the result, each on one line.
     centred
         How many of the replies `received` went into the inputs' mean, and so trained nothing.
     fruitless
@@ -33,7 +35,7 @@ class ReplyCounts:
     failures: int = 0
     failure: str = ""
     unsent: list[str] = field(default_factory=list)
-    warning: str | None = None
+    warnings: list[str] = field(default_factory=list)
     stopped: str | None = None
     centred: int = 0
     fruitless: int = 0
@@ -42,7 +44,17 @@ class ReplyCounts:
     def resumed(cls, facts: Mapping[str, Any]) -> Self:
         """Go on from a checkpoint's `facts`, with new patience."""
         later = {key: facts[key] for key in ("failure", "unsent", "centred") if key in facts}
-        return cls(**facts["counts"], warning=facts["warning"], **later)
+        return cls(**facts["counts"], warnings=(facts["warning"] or "").splitlines(), **later)
+
+    @property
+    def warning(self) -> str | None:
+        """The `warnings` as the summary gives them."""
+        return notices.as_warning(self.warnings)
+
+    @property
+    def is_swamped(self) -> bool:
+        """Whether the run has been told that it has too much noise."""
+        return any(text.startswith(notices.SWAMPED) for text in self.warnings)
 
     @property
     def totals(self) -> dict[str, int]:
@@ -78,12 +90,21 @@ class ReplyCounts:
         self.fruitless += 1
         return self.fruitless >= min(_PATIENCE, math.ceil(rounds / 2))
 
-    def warn(self, text: str) -> None:
-        """Log the warning that the summary will hold."""
-        self.warning = text
-        log.warning(text)
+    def warn(self, *texts: str) -> None:
+        """Add warnings for the summary, and log those that are new."""
+        for text in (" ".join(text.split()) for text in texts):
+            if text not in self.warnings:
+                self.warnings.append(text)
+                log.warning(text)
 
-    def conclude(self) -> None:
-        """Say so if the run ends without having used a reply."""
+    def conclude(self, rounds: int, planned: int) -> None:
+        """Warn of what went wrong in a run that ends after `rounds` of the `planned` ones."""
         if not self.trained:
             self.warn(notices.untrained(self.failure) if self.failures else notices.SILENT)
+            return
+        if self.failures:
+            self.warn(notices.left_out(self.failures, self.received))
+        if self.unsent:
+            self.warnings.append(notices.unsent(self.unsent))  # it was logged when it was found
+        if self.stopped in notices.MISHAPS:
+            self.warn(f"The run ended after {rounds:,} of {planned:,} rounds: {self.stopped}.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flower_ota.errors import InputError, RunError
-from flower_ota.federation import checkpoint_v1, notices
+from flower_ota.federation import checkpoint_v1, forecast, notices
 from flower_ota.federation.admission import Admission, Connected, Greet
 from flower_ota.federation.arrays import Arrays, Layout, is_finite
 from flower_ota.federation.options import Options
@@ -63,6 +63,8 @@ class Session:
         The current arrays. They differ from the initial ones at once if the run was resumed.
     metrics
         The figures of the round that awaits its `commit`, or None.
+    caveats
+        What this run's guarantee assumes, and what lies outside it.
     """
 
     def __init__(self, options: Options, ledger: Ledger, model: Arrays, rounds: int) -> None:
@@ -81,6 +83,7 @@ class Session:
         self._state: Arrays = {}
         self._open: _PaidRound | None = None
         self._quality: dict[str, Any] = {}
+        self._untrained: dict[str, Any] = {}
         self._counts = ReplyCounts()
         self._record = Record(self._method, ledger, resume=options.resume)
         try:
@@ -104,11 +107,16 @@ class Session:
                 "To share one among runs, give each a budget-share below 1."
             )
         self._randomness = Randomness(self._method.seed, public_seed)
-        self._caveats = notices.caveats(self._method, self._options.client_metrics)
-        self._caveats += checkpoint.facts.get("caveats", []) if checkpoint else []
-        ledger.caveats = list(dict.fromkeys(ledger.caveats + self._caveats))
-        self._caveats = list(dict.fromkeys(self._caveats))
+        earlier = checkpoint.facts.get("caveats", []) if checkpoint else []
+        self.caveats = notices.caveats(self._method, self._options.client_metrics)
+        self.caveats = notices.reworded(self.caveats + earlier)
+        ledger.caveats = notices.reworded(ledger.caveats + self.caveats)
         self._record.begin()
+        if self._record.history:
+            self._untrained = self._record.history[0]["metrics"]
+        self._counts.warn(*notices.of_settings(self._method, self._options.read_by_task))
+        if self._method.private and notices.UPLINK in ledger.caveats:
+            self._counts.warn(notices.VOID_LEDGER)
         self._save()
 
     @property
@@ -154,15 +162,18 @@ class Session:
             self.add_caveat(notices.BY_LABELS)
         available = roster.occupied
         if not nodes or (self._ledger.exhausted[available].all() and not unanswered):
-            self._stop("the budget is used up" if nodes else "no node is connected any more")
+            self._stop(notices.USED_UP if nodes else notices.NO_NODES)
             return []
-        if first and not self.round:
-            self._warn_if_swamped(rounds, available)
-            for warning in self.nodes.warnings:
-                self._counts.warn(warning)
+        self._counts.warn(*self.nodes.warnings)
+        members = available & ~self._ledger.exhausted
         if among is not None:
             available = roster.mask(roster.seats.keys() & among)
         paid = rounds.open(self.round, available)
+        if not (self._counts.trained or self._counts.is_swamped):
+            excess = float(forecast.excess_spend(paid.plan))
+            self._counts.warn(*forecast.swamped(rounds, members, excess))
+        if first:
+            self._counts.warn(*forecast.weakly_covered(rounds, members))
         sending = paid.plan.senders.tolist()
         senders = [node for node, seat in roster.seats.items() if sending[seat]]
         self._open = _PaidRound(rounds, paid, senders, unanswered)
@@ -248,12 +259,12 @@ class Session:
         counts.count(heard, failed, self.nodes.screen.failure, centring=self._centring)
         self.round += 1
         if heard and not is_finite(moved):
-            self._stop("the model diverged")
+            self._stop(notices.DIVERGED)
         elif heard:
             self.model = layout.updated(self.model, moved, still=counts.unsent)
         fruitless = bool(paid.senders) and not heard and not counts.trained
         if fruitless and (counts.out_of_patience(self.rounds) or self.nodes.screen.hopeless):
-            self._stop("every device has failed in every round")
+            self._stop(notices.ALL_FAILED)
         self.metrics = figures.round_metrics(paid.rounds, outcome) | {"devices_failed": failed}
         log.info(
             "Round %s/%s: heard %s devices, %s failed, ε spent %.4g",
@@ -275,8 +286,8 @@ class Session:
 
     def add_caveat(self, text: str) -> None:
         """Record something that lies outside the guarantee, for the summary and the ledger."""
-        if text not in self._caveats:
-            self._caveats.append(text)
+        if text not in self.caveats:
+            self.caveats.append(text)
         if text not in self._ledger.caveats:
             self._ledger.caveats.append(text)
             self._ledger.save(self._ledger)
@@ -289,6 +300,9 @@ class Session:
         line |= {name: value for name, value in more.items() if name not in line}
         self._quality = line["metrics"] = dict(quality)
         self.metrics = None
+        if not self.round:
+            self._untrained = self._quality
+        self._counts.warn(*self._options.task_warnings)
         self._record.add_metrics(line)
         self._save()
         try:
@@ -307,7 +321,10 @@ class Session:
         if not self.done:
             counts.stopped = "the strategy's own loop ended"
         if self.round:
-            counts.conclude()
+            counts.conclude(self.round, self.rounds)
+        totals = figures.run_totals(self._current_rounds(), self.round)
+        counts.warn(*self._options.task_warnings)
+        counts.warn(*notices.worse_than_untrained(self._untrained, self._quality))
         summary = {
             "rounds": self.round,
             "planned_rounds": self.rounds,
@@ -315,11 +332,11 @@ class Session:
             "warning": counts.warning,
             **notices.promise(method),
             "accountant": self._ledger.terms.accountant,
-            **figures.run_totals(self._current_rounds(), self.round),
+            **totals,
             **counts.totals,
             "metrics": self._quality,
             "caveats": [
-                text if text in self._caveats else f"From an earlier use of this ledger: {text}"
+                text if text in self.caveats else f"From an earlier use of this ledger: {text}"
                 for text in self._ledger.caveats
             ],
             "versions": versions(),
@@ -330,12 +347,6 @@ class Session:
     def close(self) -> None:
         """Release the folder and the ledger file."""
         self._record.close()
-
-    def _warn_if_swamped(self, rounds: Rounds, available: np.ndarray) -> None:
-        ratio, by_privacy = figures.swamping(rounds, available & ~self._ledger.exhausted)
-        if ratio > 1:
-            dimension = self.nodes.layout.dimension
-            self._counts.warn(notices.swamped(self._method, ratio, dimension, by_privacy))
 
     def _stop(self, reason: str) -> None:
         self._counts.stopped = reason
@@ -348,7 +359,7 @@ class Session:
             "public_seed": self._randomness.public_seed,
             "metrics": self._quality,
             "frozen": list(self._options.frozen),
-            "caveats": self._caveats,
+            "caveats": self.caveats,
             **self._counts.facts,
         }
         self._record.save(facts, self.model, self._rounds.state if self._rounds else self._state)
@@ -374,6 +385,8 @@ class Session:
                 structure=self.nodes.layout.structure(self.nodes.first_layer),
                 state=state,
             )
+            if not self._record.adopt_channel(self._rounds.channel):
+                self._counts.warn(notices.OTHER_CHANNEL)
             if "channel_uses" not in state:
                 uses = checkpoint_v1.channel_uses(self._record.history, self._rounds)
                 self._rounds.totals["channel_uses"][...] = uses

@@ -158,6 +158,6 @@ def _launch(
             raise RunError("the run ended without a result. Give --out, and read flower.log there.")
         with np.load(out / folder.MODEL) as stored:
             arrays = dict(stored)
-    if summary["warning"]:
-        logging.getLogger("flwr").warning(summary["warning"])
+    for warning in (summary["warning"] or "").splitlines():
+        logging.getLogger("flwr").warning(warning)
     return {k: value for k, value in summary.items() if k not in ("format", "version")}, arrays

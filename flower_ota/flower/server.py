@@ -12,7 +12,7 @@ from flower_ota.flower.strategy import FedOTA
 from flower_ota.settings import Settings
 from flower_ota.settings.run_config import from_run_config
 from flower_ota.simulation.simulated_devices import local_config
-from flower_ota.simulation.training import Evaluator, Trained, options_of
+from flower_ota.simulation.training import Evaluator, Trained, options_of, with_task
 from flower_ota.tasks.catalog import Workload, load_task
 
 log = logging.getLogger("flwr")
@@ -28,7 +28,7 @@ def train(
 ) -> Trained:
     """Run the server's side."""
     evaluator = Evaluator(settings, workload, learning_curve)
-    strategy = FedOTA._of_options(options)  # noqa: SLF001
+    strategy = FedOTA._of_options(with_task(options, workload))  # noqa: SLF001
 
     def evaluate(number: int, arrays: ArrayRecord) -> MetricRecord:
         return MetricRecord({**evaluator.evaluate(unpacked(arrays))})
@@ -50,5 +50,6 @@ def serve(grid: Grid, context: Context) -> None:
     summary, _ = train(grid, settings, options_of(settings, resume), load_task(settings))
     for name, value in summary["metrics"].items():
         log.info("%s: %s", *metric_text(name, value, settings.validation))
+    log.info("Guarantee: %s", summary["guarantee"])
     for caveat in summary["caveats"]:
-        log.info(caveat)
+        log.info("Note: %s", caveat)

@@ -9,6 +9,12 @@ _STARTS = 8
 _SHARPNESS = np.geomspace(1, 100, 50)
 _STEP, _MOMENTUM = 0.3, 0.8
 _NUMBERS_AT_ONCE = 1 << 16
+_BITS = 40
+"""The ascent can magnify the last bits of a channel, in which a run and a sweep's trial differ.
+So it sees only this many."""
+_TIE = 1 - 1e-9
+"""Starts that end this close to the best are tied, as all are for one sender. The first wins, since
+rounding would otherwise choose the beam's phase, and with it the noise."""
 
 
 class Beamformer(Protocol):
@@ -55,7 +61,7 @@ def _ascend(channels: np.ndarray) -> np.ndarray:
     silent = np.where(lengths > 0, 1e-30, np.inf)
     silent[(lengths == 0).all(axis=-1)] = 1.0
     weakest = np.where(lengths > 0, lengths, np.inf).min(axis=-1, keepdims=True)
-    channels = channels / weakest
+    channels = _coarse(channels / weakest)
     adjoint, directions = channels.conj().mT, unit(channels)
     beams = unit(_starts(channels.shape[-1]) @ directions.conj().mT @ directions)
     velocity = np.zeros_like(beams)
@@ -70,8 +76,15 @@ def _ascend(channels: np.ndarray) -> np.ndarray:
             _STEP / sharpness / np.maximum(steepness / 2, 1)
         )
         beams = unit(beams + velocity)
-    best = (np.abs(beams @ adjoint) ** 2 + silent).min(axis=-1).argmax(axis=-1)
+    least = (np.abs(beams @ adjoint) ** 2 + silent).min(axis=-1)
+    best = (least >= _TIE * least.max(axis=-1, keepdims=True)).argmax(axis=-1)
     return beams[np.arange(len(beams)), best]
+
+
+def _coarse(channels: np.ndarray) -> np.ndarray:
+    """Round the real and imaginary parts to `_BITS` binary digits."""
+    mantissas, exponents = np.frexp(np.ascontiguousarray(channels, complex).view(float))
+    return np.ldexp(np.rint(mantissas * 2.0**_BITS), exponents - _BITS).view(complex)
 
 
 @cache

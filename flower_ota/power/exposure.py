@@ -1,16 +1,21 @@
 """How much a curious server can learn about each device, as a function of the alignment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from flower_ota.power.link import ROUND_DOWN, Link
-from flower_ota.radio.orders import outside_coalitions, ratio
+from flower_ota.radio.coalitions import honest_sets, listed_slices
+from flower_ota.radio.orders import ratio
 
 _STRAY = 1e-24
 """The share of a device's power that is taken to stray into every mode, to cover rounding."""
 _BLUR = 1 + 1e-8  # covers the rounding of the masks' modes
 _WORST_CONDITION, _LEVERAGE_ROUNDING = 1e6, 1e-7
+_KEPT_NUMBERS = 1 << 24
+"""The most numbers that are kept of the sets of colluders. The others are worked out anew."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Exposure:
     artificial
         The artificial noise in each mode at alignment 1: (modes, ..., slices, groups).
     by_coalition
-        Whether both have an axis after the modes, for each set of colluders. The worst counts.
+        Whether both have an axis after the modes, for some sets of colluders. The worst counts.
     """
 
     link: Link
@@ -42,26 +47,17 @@ class Exposure:
         arrivals: np.ndarray,
         sigma: np.ndarray | float,
         masks: np.ndarray | None = None,
-    ) -> "Exposure":
+    ) -> "Exposure | ToColluders":
         """Take b_k·h_k at alignment 1, of shape (..., slices, devices, observed antennas).
 
         `masks` is m, as in `Orders`.
         """
-        if not (link.colluders and link.shared and (masks is not None or np.any(sigma))):
-            return cls._in_modes(link, arrivals, sigma, masks)
-        honest = outside_coalitions(arrivals.shape[-2], link.colluders)
-        if honest is None:
-            counted, share = _counted(arrivals, link.colluders)
-            masks = None if masks is None else masks * counted
-            found = cls._in_modes(link, arrivals, sigma, masks, counted)
-            return replace(found, artificial=found.artificial * share)
-        honest = np.expand_dims(honest, tuple(range(1, arrivals.ndim - 1)))
-        masks = None if masks is None else masks * honest
-        found = cls._in_modes(link, arrivals * honest[..., None], sigma, masks)
-        return replace(found, by_coalition=True)
+        if link.colluders and link.shared and (masks is not None or np.any(sigma)):
+            return ToColluders(link, arrivals, sigma, masks)
+        return cls.in_modes(link, arrivals, sigma, masks)
 
     @classmethod
-    def _in_modes(
+    def in_modes(
         cls,
         link: Link,
         arrivals: np.ndarray,
@@ -69,6 +65,7 @@ class Exposure:
         masks: np.ndarray | None,
         counted: np.ndarray | None = None,
     ) -> "Exposure":
+        """Return the exposure if all noise is secret, or each device's amplitude `counted`."""
         single = arrivals.shape[-1] == 1
         heard = np.abs(arrivals[..., 0]) ** 2 if single else np.vecdot(arrivals, arrivals).real
         if single or not link.shared:
@@ -100,11 +97,6 @@ class Exposure:
         spends = spends[0] if len(spends) == 1 else spends.sum(axis=0)
         return spends.max(axis=0) if self.by_coalition else spends
 
-    def spend(self, alignment: np.ndarray) -> np.ndarray:
-        """Return each device's spend on its most exposed slice: (..., 1, devices)."""
-        spends = self.by_slice(alignment)
-        return spends if spends.shape[-2] == 1 else spends.max(axis=-2, keepdims=True)
-
     def alignment(self, limits: np.ndarray, most: np.ndarray) -> np.ndarray:
         """Return the largest alignments, up to `most`, at which no device exceeds its limit."""
         link, heard = self.link, self.heard.sum(axis=0)
@@ -112,7 +104,7 @@ class Exposure:
             spend = link.group_min(limits / heard, heard > 0)
         # Exact for one mode. For more it is safe, since it counts the least covered one only.
         low = np.minimum(link.alignment(spend, self.artificial.min(axis=0)), most)
-        if self.by_coalition:  # a set that holds all the senders limits nothing
+        if self.by_coalition:  # a set limits nothing on a slice where it has no honest sender
             low = np.where(heard.any(axis=-1, keepdims=True), low, most).min(axis=0)
         if len(self.heard) > 1:
             high = most
@@ -121,6 +113,56 @@ class Exposure:
                 fits = (self.by_slice(middle) <= limits * ROUND_DOWN).all(axis=-1, keepdims=True)
                 low, high = np.where(fits, middle, low), np.where(fits, high, middle)
         return low
+
+
+class ToColluders:
+    """The worst `Exposure` over all sets of colluders, which are taken a chunk at a time."""
+
+    def __init__(
+        self, link: Link, arrivals: np.ndarray, sigma: np.ndarray | float, masks: np.ndarray | None
+    ) -> None:
+        self._link, self._arrivals, self._sigma, self._masks = link, arrivals, sigma, masks
+        self._listed = listed_slices(arrivals, link.colluders)
+        self._kept: list[Exposure] = []
+
+    def by_slice(self, alignment: np.ndarray) -> np.ndarray:
+        """As in `Exposure`."""
+        worst = np.zeros(self._arrivals.shape[:-1])
+        for part in self._parts():
+            worst = np.maximum(worst, part.by_slice(alignment))
+        return worst
+
+    def alignment(self, limits: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """As in `Exposure`."""
+        for part in self._parts():
+            with np.errstate(invalid="ignore"):
+                fits = (part.by_slice(most) <= limits * ROUND_DOWN).all()
+            most = most if fits else part.alignment(limits, most)
+        return most * np.expand_dims(self._arrivals.any(axis=(-2, -1)), -1)
+
+    def _parts(self) -> Iterator[Exposure]:
+        link, arrivals, listed = self._link, self._arrivals, self._listed
+        for place, honest in enumerate(honest_sets(arrivals, listed, link.colluders)):
+            if place < len(self._kept):
+                yield self._kept[place]
+                continue
+            masks = None if self._masks is None else self._masks * honest
+            part = Exposure.in_modes(link, arrivals * honest[..., None], self._sigma, masks)
+            part = replace(part, by_coalition=True)
+            if place == len(self._kept) and (place + 1) * part.heard.size <= _KEPT_NUMBERS:
+                self._kept.append(part)
+            yield part
+        if not listed.all():
+            yield self._bound
+
+    @cached_property
+    def _bound(self) -> Exposure:
+        """One set that stands for all, on the slices where they are too many to list."""
+        counted, share = _counted(self._arrivals, self._link.colluders)
+        masks = None if self._masks is None else self._masks * counted
+        found = Exposure.in_modes(self._link, self._arrivals, self._sigma, masks, counted)
+        heard, artificial = found.heard * ~self._listed, found.artificial * share
+        return Exposure(self._link, heard[:, None], artificial[:, None], by_coalition=True)
 
 
 def _counted(arrivals: np.ndarray, colluders: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ device's mask reaches the combiner, before they all cancel there.
 
 import numpy as np
 
-from flower_ota.power.exposure import Exposure
+from flower_ota.power.exposure import Exposure, ToColluders
 from flower_ota.radio.orders import ratio
 
 _WEAKEST, _STRONGEST = 1e-18, 1e4
@@ -32,7 +32,7 @@ def loudness(sigma: np.ndarray | float, shares: np.ndarray | None) -> np.ndarray
 
 
 def choose(
-    exposure: Exposure,
+    exposure: Exposure | ToColluders,
     limits: np.ndarray,
     reach: np.ndarray,
     price: np.ndarray,

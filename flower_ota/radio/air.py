@@ -11,7 +11,7 @@ import numpy as np
 
 from flower_ota.radio.orders import Orders, Received, Uplink
 from flower_ota.radio.transmitter import Transmission
-from flower_ota.randomness import Randomness, Stream
+from flower_ota.randomness import Randomness, Stream, own_globals
 
 _DRAW_AHEAD = 100_000
 """From this many numbers, a round's noise is drawn in a thread while the devices compute."""
@@ -57,7 +57,8 @@ class Air:
         key = (orders.serial, group, orders.entries.slices, antennas, orders.length, is_complex)
         y = self._ahead.pop(key).result() if key in self._ahead else self._noise(*key)
         if self._uplink:
-            return Received(group, _through(self._uplink, sent, gains, y))
+            with own_globals(self._randomness.generator(Stream.UPLINK, orders.serial, group)):
+                return Received(group, _through(self._uplink, sent, gains, y))
         for chunk in sent:
             h, x = gains[..., chunk.devices, :], chunk.x
             if is_complex:

@@ -1,5 +1,6 @@
 """The channel of a whole run: fading, path loss, and what the radios know of them."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from flower_ota.errors import InputError
 from flower_ota.radio.fading import Fading
+from flower_ota.radio.level import Level
 from flower_ota.randomness import Randomness, Stream
 
 
@@ -83,8 +85,8 @@ class Adversities:
     phase_error
         φ in radians. Each round, a device's phase is off by an angle that is uniform within ±φ.
     eavesdropper, eavesdropper_gain
-        Its antennas, and its RMS gain over the server's. Its fading is Rayleigh, and independent
-        between rounds, slices and antennas.
+        Its antennas, and its RMS gain over each device's `Level` at the server. Its fading is
+        Rayleigh, and independent between rounds, slices and antennas.
     """
 
     estimate_variance: np.ndarray | None = None
@@ -137,8 +139,11 @@ class Channel:
     blocks
         The number, from 0, of each block in which a device sends: (rounds × span, devices).
     typical
-        The RMS gain over the fading: (..., devices). It is that of the path loss if the model has
-        `unit_power`, E[h²] = 1, and else it is measured over the run.
+        The RMS gain over the fading, for the planners: (..., devices). It is that of the path loss
+        if the model has `unit_power`, E[h²] = 1, or if they are to `assume_unit_power`. Else it is
+        measured over the run.
+    level
+        What the eavesdropper's gain is stated against, if there is one.
     """
 
     def __init__(
@@ -156,6 +161,7 @@ class Channel:
         subcarriers: int = 1,
         span: int = 1,
         unit_power: bool = True,
+        assume_unit_power: bool = False,
         adversities: Adversities | None = None,
     ) -> None:
         self._fading, self._oracle, self._randomness = fading, oracle, randomness
@@ -171,12 +177,27 @@ class Channel:
         self._path_gains = path_loss.draw(randomness, devices)
         self._large = self._path_gains[..., None, :]
         self.true = self._large * _rms(self._small)
-        self.typical = self._path_gains if unit_power else np.sqrt(np.mean(self.true**2, axis=-2))
+        self.typical = self._path_gains
+        if not (unit_power or assume_unit_power):
+            self.typical = np.sqrt(np.mean(self.true**2, axis=-2))
+        self.level: Level | None = None
+        if adversities and adversities.eavesdropper:
+            known = self._path_gains if unit_power else None
+            self.level = Level(self.true, known, adapts=bool(getattr(fading, "adapt", None)))
         self.error = np.broadcast_to(1.0, self.true.shape)
         if csi_error:
             draws = [randomness.uniform(Stream.CSI_ERROR, t, size=devices) for t in range(rounds)]
             self.error = 1 + csi_error * (2 * np.stack(draws, axis=-2) - 1)
         self.known = self.true / self.error
+
+    @property
+    def digest(self) -> str:
+        """Names the fading and the path loss as they were drawn. Single precision is compared."""
+        found = hashlib.sha256()
+        for values in (self._small, self._path_gains):
+            with np.errstate(over="ignore"):
+                found.update(np.ascontiguousarray(values, np.complex64).data)
+        return found.hexdigest()[:32]
 
     def state(
         self, index: int, slices: int, sizes: np.ndarray, remaining: np.ndarray, serial: int = 1
@@ -221,9 +242,10 @@ class Channel:
     ) -> State:
         """Add the eavesdropper, and then part what is known from what is true."""
         state, devices = self._sliced(index, slices, small), small.shape[-3]
-        if adverse.eavesdropper:
+        if self.level:
             shape = (state.gains.shape[-2], devices, adverse.eavesdropper)
-            gain = adverse.eavesdropper_gain * self.typical[..., None, :, None]
+            level = self.level.next(self.true[..., index, :])
+            gain = adverse.eavesdropper_gain * level[..., None, :, None]
             state = replace(state, overheard=gain * self._normal(Stream.EAVESDROPPER, index, shape))
         if adverse.phase_error:
             uniform = self._randomness.uniform(Stream.PHASE_ERROR, index, size=devices)

@@ -8,7 +8,8 @@ secret, and only the masks that two of them share. So the observer faces the cov
 
 import numpy as np
 
-from flower_ota.radio.orders import outside_coalitions, ratio
+from flower_ota.radio.coalitions import honest_sets, listed_slices
+from flower_ota.radio.orders import ratio
 
 _IN_SPAN = 1e-9  # the fraction of m that rounding may leave outside the span of the arrivals
 
@@ -36,18 +37,18 @@ def covered_precision(
 
     if not colluders:
         return precision(np.ones(1))
-    honest_sets = outside_coalitions(arrivals.shape[-2], colluders)
-    if honest_sets is None:
+    worst, listed = np.zeros(arrivals.shape[:-1]), listed_slices(arrivals, colluders)
+    for honest in honest_sets(arrivals, listed, colluders):
+        worst = np.maximum(worst, (honest * precision(honest)).max(axis=0))
+    if not listed.all():
         # Counting less noise is safe. Less from the devices that stand out leaves less to lose.
         leverages = _leverages(np.linalg.qr(arrivals).Q)
         usual = ratio(arrivals.shape[-1], np.sum(arrivals.any(axis=-1), axis=-1, keepdims=True))
         most = np.maximum(usual, 0.25 / colluders)
         counted = np.sqrt(most / np.maximum(leverages, most))
         secret = None if masks is None else counted * masks
-        return precision(counted, _secret_share(counted[..., None] * arrivals, secret, colluders))
-    worst = np.zeros(arrivals.shape[:-1])
-    for honest in honest_sets:
-        worst = np.maximum(worst, honest * precision(honest))
+        share = _secret_share(counted[..., None] * arrivals, secret, colluders)
+        worst = np.where(listed, worst, precision(counted, share))
     return worst
 
 

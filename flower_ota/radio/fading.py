@@ -39,17 +39,20 @@ class Doppler:
         return np.where(self.step * lags < _FORGOTTEN, j0(self.step * lags), 0.0)
 
     def draw(self, randomness: Randomness, blocks: np.ndarray, count: int) -> np.ndarray:
-        """Draw `count` CN(0, 1) processes for each device, of shape (..., rows, devices, count).
+        """Draw `count` processes of power 1 for each device: (..., rows, devices, count).
 
-        Each is a sum of Gaussian rays from evenly spaced angles, which start at a random one.
+        Each is a sum of rays with random phases, from evenly spaced angles that start at a random
+        one. The rays have equal amplitudes, so that the power averages to 1 over time for every
+        device. Each process has its own angles, so that no two stay correlated.
         """
         devices = blocks.shape[1]
-        offsets = randomness.uniform(Stream.DOPPLER, size=devices)[..., None, None]
+        offsets = randomness.uniform(Stream.DOPPLER, size=devices * count)
+        offsets = offsets.reshape(*randomness.shape, devices, count, 1)
         shifts = self.step * np.cos(np.pi * (np.arange(_RAYS) + offsets) / _RAYS)
-        rays = randomness.normal(Stream.FADING, size=2 * devices * _RAYS * count).view(complex)
-        rays = rays.reshape(*randomness.shape, devices, _RAYS, count) / np.sqrt(2 * _RAYS)
-        rows = [(np.exp(1j * shifts * row[:, None, None]) @ rays)[..., 0, :] for row in blocks]
-        return np.stack(rows, axis=-3)
+        phases = 2 * np.pi * randomness.uniform(Stream.FADING, size=devices * count * _RAYS)
+        phases = phases.reshape(shifts.shape)
+        rows = [np.exp(1j * (phases + shifts * row[:, None, None])).sum(axis=-1) for row in blocks]
+        return np.stack(rows, axis=-3) / np.sqrt(_RAYS)
 
 
 class Fading(Protocol):

@@ -95,7 +95,7 @@ class Received:
 
 
 class Uplink(Protocol):
-    """A user's replacement for one block of the air. It lies inside the trust boundary."""
+    """A user's replacement for one block of the air. A run that has one promises no privacy."""
 
     def __call__(
         self, transmissions: Iterable[tuple[np.ndarray, np.ndarray]], noise: np.ndarray, /
@@ -103,8 +103,8 @@ class Uplink(Protocol):
         """Return the received signal y, given (h, x) for each device and the receiver's noise.
 
         h has shape (...), and x, `noise` and y broadcast to (..., entries). Slices and antennas,
-        if there are several, are the last of the leading axes. It may overwrite x. The ledger has
-        charged for exactly this noise: adding less of it voids the guarantee.
+        if there are several, are the last of the leading axes. It may overwrite x. The ledger
+        charges as if y were Σ h·x + `noise`, and cannot know what y really gives away.
         """
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from flower_ota.errors import InputError
 from flower_ota.power import selection
 from flower_ota.power.beam import principal, unit
-from flower_ota.power.exposure import Exposure
+from flower_ota.power.exposure import Exposure, ToColluders
 from flower_ota.power.inversion import best_alignment
 from flower_ota.power.link import Link
 from flower_ota.radio.channel import State
@@ -46,7 +46,7 @@ class Beam:
         weights: np.ndarray,
         sigma: np.ndarray | float,
         masks: np.ndarray | None = None,
-    ) -> Exposure:
+    ) -> Exposure | ToColluders:
         """Return the exposure of devices that arrive with `weights` times their group's c."""
         return Exposure.of(link, weights[..., None] * self.observed, sigma, masks)
 
@@ -161,7 +161,7 @@ class Setup:
         Under `partial`, any `limits` on the spends count beside the power limits.
         """
         method, link = self.radio.method, self.link
-        if method.inversion == "full":
+        if method.inversion == "full" or self.radio.digital:
             return self
         if method.inversion == "phase":
             amplitudes = members * gains * np.sqrt(self.radio.snr) * self.weights
@@ -180,7 +180,8 @@ class Setup:
         """Return each device's spend if only power limits the round: (..., 1, devices)."""
         sigma = self.radio.method.sigma
         alignment = self.link.group_min(self.reach(beam.gains, sigma), members)
-        return beam.exposure(self.link, members * self.weights, sigma).spend(alignment)
+        spends = beam.exposure(self.link, members * self.weights, sigma).by_slice(alignment)
+        return spends.max(axis=-2, keepdims=True)  # one sample can lie wholly in any slice
 
     def noisiness(self, beam: Beam, members: np.ndarray) -> np.ndarray:
         """Return ν: the norm of the channel's noise in the mean gradient at full power, over G.

@@ -65,10 +65,15 @@ class PowerControl:
         )
         self.price = self._allocation.price
         self.energy: EnergyBudget | None = None
-        if radio.method.power_limit == "run" and not radio.ideal:
+        if radio.limits_energy:
             # What `keep-fraction` leaves unsent has its energy too.
             each_round = radio.snr * max(dimension, self.entries.size)
             self.energy = EnergyBudget(each_round * self.rounds, self.rounds, ledger.spent.shape)
+
+    @property
+    def even_spend(self) -> np.ndarray:
+        """What each device could spend in each of its turns, were they alike: (..., 1, devices)."""
+        return self._allocation.even_spend
 
     def plan(
         self,
@@ -88,8 +93,9 @@ class PowerControl:
         members = self._sample(setup.state, available)
         if self.radio.ideal:
             return self._without_noise(setup, members)
-        even, symbols = allocation.even_spend, self.radio.method.training_symbols
-        training = 2 * symbols * members.sum(axis=-2) if symbols else None
+        even, method, training = allocation.even_spend, self.radio.method, None
+        if method.estimates_channel:
+            training = 2 * method.training_symbols * members.sum(axis=-2)
         members = setup.truncate(members, even)
         beam = setup.beam(members)
         if self.energy:

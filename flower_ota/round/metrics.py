@@ -107,7 +107,7 @@ def epsilon_by_neighbours(rounds: Rounds) -> dict[str, float | None]:
     """
     ledger, method, terms = rounds.ledger, rounds.radio.method, rounds.ledger.terms
     found: dict[str, float | None] = {"replace": None, "add-remove": None}
-    if terms.enforced:
+    if method.private:
         other, factor = ("add-remove", 0.25) if terms.neighbours == "replace" else ("replace", 4.0)
         found[terms.neighbours] = float(ledger.epsilon.max())
         shifted = (
@@ -118,29 +118,3 @@ def epsilon_by_neighbours(rounds: Rounds) -> dict[str, float | None]:
                 factor * ledger.budget.max(), terms.noise_delta, terms.accountant
             )
     return {f"epsilon_{name.replace('-', '_')}": value for name, value in found.items()}
-
-
-def swamping(rounds: Rounds, members: np.ndarray) -> tuple[float, bool]:
-    """Compare the planned noise, averaged over the run, with the largest possible mean signal.
-
-    Returns the ratio of their norms, and whether the budget, not the power limit, causes it.
-    Several antennas are taken to lose nothing in the combiner.
-    """
-    control, link, method = rounds.control, rounds.control.link, rounds.radio.method
-    if not link.noise_power:
-        return 0.0, False
-    sizes, chance = rounds.sizes * method.batch_fraction, control.participation
-    even = control.price.spend(rounds.ledger.remaining / max(control.rounds * chance, 1))
-    allowed = link.alignment(even)[members]
-    gains = np.sqrt(method.antennas * np.mean(rounds.channel.known**2, axis=0))
-    loads = np.maximum(sizes, 1) * link.clip / np.sqrt(control.entries.slices)
-    reach = np.where(rounds.radio.digital, np.inf, link.reach(gains, loads)[members])
-    usable = np.minimum(allowed, reach)
-    if not usable.any():
-        return 0.0, False
-    variance = link.noise_power / link.group_min(usable[usable > 0]) ** 2
-    artificial = method.sigma**2 * np.count_nonzero(members) * chance
-    variance = max(variance.sum() * (1 if link.shared else chance), artificial)
-    noise = np.sqrt(control.entries.dimension * variance / control.rounds / method.keep_fraction)
-    ratio = noise / (chance * sizes[members].sum() * link.clip)
-    return float(ratio), bool(allowed.min() < reach.min())

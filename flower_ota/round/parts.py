@@ -21,9 +21,9 @@ from flower_ota.radio.entries import Entries
 from flower_ota.radio.fading import Doppler, Fading, Rician, Trace
 from flower_ota.radio.orders import Uplink
 from flower_ota.radio.traces import read_trace
-from flower_ota.randomness import Randomness
+from flower_ota.randomness import Randomness, Stream, own_globals
 from flower_ota.settings import Method
-from flower_ota.settings.declaration import CELLS
+from flower_ota.settings.conditions import CELLS
 from flower_ota.settings.limits import MAX_GAINS, MAX_MOVING, MAX_RECEIVED, check_size
 
 _LEAST_PILOT = 0.1
@@ -45,9 +45,9 @@ def terms_of(method: Method) -> Terms:
         method.delta,
         accountant,
         method.unit,
-        method.private,
+        method.budgeted,
         method.neighbours,
-        tail=_TAIL * method.delta if method.training_symbols else 0.0,
+        tail=_TAIL * method.delta if method.estimates_channel else 0.0,
     )
 
 
@@ -77,7 +77,8 @@ class Radio:
                 return built_in
             found = own[setting] if setting in own else plugins.load(name, setting)
             if isinstance(found, type):
-                found = found()
+                with own_globals(Randomness(method.seed).generator(Stream.PLUGINS)):
+                    found = found()
             if not all(callable(getattr(found, needed, None)) for needed in methods):
                 raise InputError(f"{setting}: {name} needs {' and '.join(methods)} methods.")
             return found
@@ -109,6 +110,12 @@ class Radio:
         return next(iter(self.method.per_device.values()), None)
 
     @property
+    def has_plugins(self) -> bool:
+        """Whether the user's code draws the channel, or plans the rounds."""
+        method = self.method
+        return any(":" in (name or "") for name in (method.fading, method.power, method.beamformer))
+
+    @property
     def ideal(self) -> bool:
         """Whether there is no fading, no noise and no power limit."""
         return self.method.power == "ideal"
@@ -127,6 +134,11 @@ class Radio:
     def adapts_bound(self) -> bool:
         """Whether `gradient-bound = auto` is at work. Only an analog channel needs a G."""
         return self.method.gradient_bound == "auto" and not (self.ideal or self.digital)
+
+    @property
+    def limits_energy(self) -> bool:
+        """Whether `power-limit = run` is at work. Digital blocks are always sent at full power."""
+        return self.method.power_limit == "run" and not (self.ideal or self.digital)
 
     @cached_property
     def adversities(self) -> Adversities | None:
@@ -271,7 +283,7 @@ class Radio:
         if method.fading in CELLS:
             path_loss = _tr38901(method).CellLoss(self.fading)
         # The two older rules for G take every model to have E[h²] = 1, and keep their results.
-        older = method.gradient_bound in ("pilot", "paper") and method.power_limit == "block"
+        older = method.gradient_bound in ("pilot", "paper") and not self.limits_energy
         return Channel(
             self.fading,
             path_loss,
@@ -284,7 +296,8 @@ class Radio:
             antennas=method.antennas,
             subcarriers=method.subcarriers,
             span=method.model_blocks,
-            unit_power=older or isinstance(self.fading, Rician) or method.uses_sionna,
+            unit_power=isinstance(self.fading, Rician) or method.uses_sionna,
+            assume_unit_power=older,
             adversities=self.adversities,
         )
 

@@ -7,6 +7,7 @@ This module fixes that order. It is the only one that hands signals to the trans
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from flower_ota.radio.gate import Gate
 from flower_ota.radio.orders import Orders
 from flower_ota.radio.receiver import receive
 from flower_ota.radio.transmitter import Chunk, Signals, metered, transmit
-from flower_ota.randomness import Randomness
+from flower_ota.randomness import Randomness, Stream, own_globals
 from flower_ota.round.auto_step import Structure
 from flower_ota.round.control import PowerControl, quota
 from flower_ota.round.parts import Radio, ledger_of
@@ -77,7 +78,8 @@ class Rounds:
         ledger.fix_order(method.batch_fraction, turns / (1 - method.centring))
         if isinstance(ledger, SlotLedger):
             ledger.fix_schedule(method.batch_fraction, rounds - self.first, method.centring)
-        self.channel = radio.channel(randomness, rounds, devices)
+        with self._for_plugins(0):
+            self.channel = radio.channel(randomness, rounds, devices)
         noise_power = 0.0 if radio.ideal or radio.digital else 1.0
         self.air = Air(randomness, noise_power, radio.uplink)
 
@@ -100,6 +102,8 @@ class Rounds:
         self.totals = Totals(ledger, metered=randomness.seed is not None and not radio.ideal)
         if self.control.energy:
             self.totals.update(self.control.energy.totals)
+        if self.channel.level:
+            self.totals.update(self.channel.level.totals)
         self.server.restore(self.totals.restore(state or {}))
 
     @classmethod
@@ -129,8 +133,9 @@ class Rounds:
         stage = self.stage(index)
         slices = self.radio.slices(stage.control.entries)
         serial = self.ledger.charges + 1
-        state = self.channel.state(index, slices, self.sizes, self.ledger.remaining, serial)
-        plan = stage.plan(state, self.sizes, available)
+        with self._for_plugins(index + 1):
+            state = self.channel.state(index, slices, self.sizes, self.ledger.remaining, serial)
+            plan = stage.plan(state, self.sizes, available)
         plan = stage.control.cut_to(plan, self.ledger.charge(plan.charged, self.rate(index)))
         self.totals.add_plan(plan)
         return plan, state
@@ -166,6 +171,12 @@ class Rounds:
     def stage(self, index: int) -> Stage:
         """Return who plans round `index`, and who gets its estimate."""
         return self._centring if index < self.first else self._training
+
+    def _for_plugins(self, step: int) -> AbstractContextManager[None]:
+        """Give the user's parts global generators that follow the run's seed and this `step`."""
+        if not self.radio.has_plugins:
+            return nullcontext()
+        return own_globals(self.randomness.generator(Stream.PLUGINS, step))
 
 
 @dataclass

@@ -1,11 +1,15 @@
-"""Combinations of settings that have no guarantee, or no meaning."""
+"""Combinations of settings that have no guarantee, or that contradict each other.
+
+A setting that merely has no effect is no conflict. See `idle.py`.
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from flower_ota.settings.declaration import CELLS, Method, Settings
+from flower_ota.settings.conditions import CELLS
+from flower_ota.settings.declaration import Method, Settings
 from flower_ota.settings.limits import MAX_GAINS, WRITERS
 
 
@@ -32,7 +36,7 @@ def why_not_pld(method: Method) -> str | None:
     epsilon = method.epsilon
     in_range = not isinstance(epsilon, tuple) and 0.01 <= epsilon <= 100
     needs = [
-        (method.private, "a run with privacy"),
+        (method.budgeted, "a run with privacy"),
         (in_range, "one epsilon for all devices, from 0.01 to 100"),
         (method.delta >= 1e-8, "a delta of 1e-8 or more, far above its rounding errors"),
         (not method.ledger, "a ledger of its own, since its schedule takes the whole budget"),
@@ -69,7 +73,7 @@ def _of_values(method: Method) -> Iterator[str]:
         yield "distances and cell-radius both place the devices. Give only one"
     if method.sigma and method.power in ("artificial-noise", "ideal"):
         yield f"power = {method.power} sets the noise itself. Leave sigma at 0"
-    if method.ledger and not method.private:
+    if method.ledger and not method.budgeted:
         yield (
             "a run without privacy cannot draw on a shared ledger. Leave out ledger, or use "
             "a finite epsilon and a power policy other than full and ideal"
@@ -112,21 +116,6 @@ def _of_method(method: Method) -> Iterator[str]:
         yield (
             "digital bits arrive without error, so there is no uplink to replace. Leave out uplink"
         )
-    if method.access == "digital" and method.inversion != "full":
-        yield (
-            "digital bits are decoded, so there is no fading to invert. Leave out inversion, or "
-            "use access = noma or oma"
-        )
-    if method.access == "digital" and method.power_limit == "run":
-        yield (
-            "the digital baseline sends every block at full power, and the blocks' lengths follow "
-            "from that. Leave out power-limit, or use access = noma or oma"
-        )
-    if method.beamformer is not None and (method.antennas == 1 or method.access != "noma"):
-        yield (
-            "a beamformer serves devices that share a block and several antennas. Set antennas "
-            "above 1 and access = noma, or leave out beamformer"
-        )
     if not np.sum(method.delay_profile):
         yield "delay-profile needs a power above 0. Try 8,4,2,1"
 
@@ -142,45 +131,21 @@ def _of_imperfections(method: Method) -> Iterator[str]:
             f"with {unknown[0]}, masks neither cancel nor provably cover anything. Leave out one "
             "of the two"
         )
-    has_noise = method.sigma or method.power == "artificial-noise"
-    if method.training_symbols and has_noise and method.access == "noma":
+    if method.training_symbols and method.shares_noise:
         yield (
             "with training-symbols, the other devices' artificial noise arrives over unknown "
             "channels, so it provably covers nothing. Leave out sigma and power = "
             "artificial-noise, or use csi-error or access = oma"
         )
-    if method.training_symbols and method.csi_error:
+    if method.estimates_channel and method.csi_error:
         yield "csi-error and training-symbols both model the estimate's error. Give only one"
-    if method.access == "digital" and (method.training_symbols or method.phase_error_deg):
-        yield (
-            f"digital bits arrive without error, so {unknown[-1]} does not apply. Leave it out, "
-            "or use access = noma or oma"
-        )
 
 
 def _of_fading(method: Method) -> Iterator[str]:
-    """Refuse what 3GPP's models would ignore or count twice, and their settings without them."""
+    """Refuse what 3GPP's models cannot do."""
     standard, cell, fading = method.uses_sionna, method.fading in CELLS, f"fading = {method.fading}"
-    flat, moving = method.subcarriers == 1, method.speed_kmh is not None
-    as_given = bool(method.trace) or method.fading == "none" or ":" in method.fading
-    unused = [
-        (standard, ("trace", "kappa", "delay_profile"), f"{fading} has its own echoes"),
-        (moving, ("rho",), "speed-kmh sets the correlation"),
-        (standard, ("rho",), f"{fading} has independent blocks, or those of speed-kmh"),
-        (as_given, ("speed_kmh",), "it is for Rician, Rayleigh and 3GPP's fading"),
-        (cell, ("path_loss_exponent", "shadowing_db"), f"{fading} has its own loss and shadowing"),
-        (cell or not standard, ("delay_spread_ns",), "it is for the tdl and cdl fading models"),
-        (not method.trace, ("trace_select", "trace_unit", "trace_axes"), "there is no trace"),
-        (not (cell or moving), ("carrier_ghz",), "it is for fading = umi or uma, or speed-kmh"),
-        (not standard, ("subcarrier_spacing_khz",), "it is for 3GPP's fading models"),
-        (flat, ("delay_spread_ns", "subcarrier_spacing_khz"), "subcarriers is 1"),
-    ]
-    for applies, names, reason in unused:
-        for name in names if applies else ():
-            default = type(method).model_fields[name].default
-            fix = f", or at {default:g} under a preset" if name in ("kappa", "rho") else ""
-            if getattr(method, name) != default:
-                yield f"{name.replace('_', '-')} does not apply: {reason}. Leave it out{fix}"
+    if standard and method.trace:
+        yield f"trace and {fading} both give the channel. Give only one"
     if standard and method.predictor == "paper":
         yield f"the paper's predictor is for Rician fading, not {fading}. Set predictor = mean"
     for name in ("distances", "cell_radius", "reference_distance") if cell else ():
@@ -233,6 +198,11 @@ def _of_run(settings: Settings) -> Iterator[str]:
         yield f"rounds × devices may be at most {MAX_GAINS:,}. Lower one of them"
     if settings.task != "ridge" and (settings.from_data or settings.preset == "paper-offline"):
         yield "from-data and the paper-offline preset need task = ridge"
+    if settings.task == "ridge" and settings.centring:
+        yield (
+            "centring rescales every input, so the ridge task would no longer have its known "
+            "optimum. Leave centring out, or choose another task"
+        )
     if settings.votes and settings.from_data:
         yield "from-data computes constants for a fixed clip. Give a number as the clip"
     if settings.radius is None and {"clip", "gradient-bound"} & set(settings.from_data):

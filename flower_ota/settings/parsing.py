@@ -13,6 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 from flower_ota.errors import InputError
 from flower_ota.settings.conflicts import conflicts
 from flower_ota.settings.declaration import FIELDS, ArrayName, Method, Reference, Settings
+from flower_ota.settings.limits import MAX_BLOCKS
 from flower_ota.settings.presets import Model, strategy_defaults, task_defaults
 
 _LENGTHS = {"blocks", "rounds"}
@@ -53,7 +54,13 @@ def parse_settings(given: Mapping[str, Any]) -> Settings:
     """Validate a run's settings, and fill in the defaults of its task and preset."""
     values = clean(given, Settings)
     if (rounds := values.pop("rounds", None)) is not None:
-        values["blocks"] = rounds * _blocks_per_round(values)
+        each = _blocks_per_round(values)
+        if rounds * each > MAX_BLOCKS:
+            raise InputError(
+                f"rounds = {rounds:,} takes {rounds * each:,} blocks, at {each:,} a round, and a "
+                f"run has at most {MAX_BLOCKS:,}. Lower rounds to {MAX_BLOCKS // each:,} or fewer."
+            )
+        values["blocks"] = rounds * each
     merged = task_defaults(values) | values
     derived = merged.get("from_data", ())
     merged["from_data"] = tuple(key for key in derived if key.replace("-", "_") not in values)

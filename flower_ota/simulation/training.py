@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -31,6 +32,11 @@ def options_of(
     return Options.for_run(settings, own, resume=resume, on_round=on_round)
 
 
+def with_task(options: Options, workload: Workload) -> Options:
+    """Return the options with what the task adds to a run's warnings."""
+    return replace(options, task_warnings=workload.warnings, read_by_task=workload.reads)
+
+
 class Evaluator:
     """The server's own model: where a run starts, and how good it is on the way or at its end."""
 
@@ -47,7 +53,7 @@ class Evaluator:
     def conclude(self, summary: dict[str, Any], arrays: Arrays) -> Trained:
         """Return a run's result, unless every device failed."""
         if summary["failures"] and not summary["received"]:
-            raise RunError(summary["warning"])
+            raise RunError(" ".join(summary["warning"].splitlines()))
         last = {} if self.learning_curve else {"metrics": self.evaluate(arrays)}
         return summary | last, arrays
 
@@ -57,6 +63,7 @@ def train(
 ) -> Trained:
     """Do what the Flower apps would do with one node for each device."""
     evaluator, nodes = Evaluator(settings, workload, learning_curve), range(settings.devices)
+    options = with_task(options, workload)
 
     def greet(new: Sequence[int]) -> Replies:
         return devices.greet(new, session.request(greeting=True), session.model)
@@ -84,7 +91,7 @@ def train(
 
 def end_where_it_is(settings: Settings, workload: Workload) -> None:
     """Write the model and the summary of the run in `out`, as of its last whole round."""
-    options = options_of(settings, resume=True)
+    options = with_task(options_of(settings, resume=True), workload)
     initial = workload.arrays_of(workload.initial_model(settings.seed))
     with closing(Session(options, options.new_ledger(), initial, settings.rounds)) as session:
         session.stop_on_request()

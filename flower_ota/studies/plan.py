@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 
 from flower_ota.errors import InputError
-from flower_ota.federation import notices
+from flower_ota.federation import forecast, notices
 from flower_ota.randomness import Randomness
-from flower_ota.round.metrics import epsilon_by_neighbours, swamping
+from flower_ota.round.metrics import epsilon_by_neighbours
 from flower_ota.round.parts import Radio
 from flower_ota.round.plan import Outcome, Plan
 from flower_ota.round.rounds import Rounds
 from flower_ota.settings import Settings
+from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.settings.limits import MAX_PLANNED, MAX_TRIALS, check_size
-from flower_ota.studies import freedom
+from flower_ota.studies import RUN_ONLY, freedom
 from flower_ota.studies.objects import Own, radio_parts
 from flower_ota.studies.trials import batch_size
 from flower_ota.tasks.builtin.ridge import Ridge
 from flower_ota.tasks.builtin.sizes import IMAGE_TASKS, task_size
 
 _QUANTILES = (0.05, 0.5, 0.95)
+_EXCESSES = 100  # the rounds in which the typical `excess_spend` is found
 _MOST = {"trials": MAX_TRIALS, "samples": 10**8, "parameters": 10**12}
 
 
@@ -61,13 +63,15 @@ def plan(
         randomness = Randomness(seed, shape=shape)
         return Rounds.of_trials(replace(radio, method=method), randomness, rounds=rounds, **model)
 
-    ratio, by_privacy = swamping(new_run(int(seeds.integers(2**63)), ()), np.ones(len(sizes), bool))
-    batches = []
+    one_run, everyone = new_run(int(seeds.integers(2**63)), ()), np.ones(len(sizes), bool)
+    batches, excesses = [], list[float]()
     for start in range(0, trials, size):
         seed, count = int(seeds.integers(2**63)), min(size, trials - start)
         run, rows = new_run(seed, (count,)), []
         for made in freedom.play(run, freedom.typical_bound):
             rows.append(_costs(made, settings))
+            if len(excesses) < _EXCESSES:
+                excesses += [excess for excess in forecast.excess_spend(made) if excess > 0]
             on_progress(start * rounds + len(rows) * count, trials * rounds)
         full_spend, budget = run.totals["full_spend"], run.ledger.share * run.ledger.budget
         overrun = np.where(np.isfinite(budget), full_spend, np.inf) / np.minimum(budget, 1e300)
@@ -84,6 +88,13 @@ def plan(
         flip = freedom.flipping_bound(few, float(run.server.bound_range[0]), settings.first_clip)
     movable = settings.accountant != "pld"  # or a total that fits says nothing of each round
     exposed = int(full_spend.mean(axis=0).argmax())
+    warnings = [
+        *notices.of_settings(settings, RUN_ONLY + OF_THE_DATA * (":" in settings.task)),
+        *forecast.swamped(one_run, everyone, float(np.median(excesses or [1.0]))),
+        *forecast.weakly_covered(one_run, everyone),
+    ]
+    if not excesses and not radio.ideal:
+        warnings.append(notices.WILL_BE_SILENT)
     return {
         "guarantee": notices.guarantee(settings),
         **epsilon_by_neighbours(run),
@@ -105,7 +116,8 @@ def plan(
         "free_below_snr_db": _free_snr(settings, overrun),
         "energy": None if settings.power == "ideal" else float(schedule[..., -2].sum() / trials),
         "channel_uses": float(schedule[..., -1].sum() / trials),
-        "warning": notices.swamped(settings, ratio, dimension, by_privacy) if ratio > 1 else None,
+        "warning": notices.as_warning(warnings),
+        "caveats": notices.caveats(settings),
         "schedule": [_round(t + 1, *schedule[:, t, :-2].T) for t in range(rounds)],
     }
 

@@ -103,7 +103,7 @@ def _ridge_batch(settings: Settings, seeds: tuple[int, ...], parts: Own) -> Batc
     # Rounding up to twelve digits lets the trials that spent their whole budget share one answer.
     rounded = [float(f"{x * (1 + 1e-11):.12g}") for x in spent]
     epsilons = np.array([rounds.ledger.epsilon_at(x) for x in rounded])
-    promised = rounds.ledger.epsilon.max() if settings.private else np.inf
+    promised = rounds.ledger.epsilon.max() if settings.budgeted else np.inf
     totals = rounds.totals
     return {
         "optimality_gap": problem.gap(weights[:, :DIMENSION]),

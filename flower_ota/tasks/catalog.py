@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from flower_ota.device.clipping.sequential import half_squared_error
 from flower_ota.device.data.loaders import Samples
 from flower_ota.errors import InputError
 from flower_ota.settings import Settings
+from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.tasks.builtin import ridge
 from flower_ota.tasks.builtin.images import CLASSES, load_images, load_writers, training_size
 from flower_ota.tasks.builtin.models import build_model
@@ -24,10 +26,6 @@ from flower_ota.tasks.workload import Workload
 
 __all__ = ["Workload", "load_task"]
 
-_DECIDES_DATA = (
-    *("task", "model", "data_dir", "devices", "partition", "alpha", "largest_share"),
-    *("data_seed", "validation", "regularization", "accelerator"),
-)
 _named_tasks: dict[str, Any] = {}
 
 
@@ -40,11 +38,6 @@ def load_task(
     only in the caller's `kept`, since a notebook may change anything that it refers to. With
     `centring`, the model has a `Centre` in front.
     """
-    if settings.centring and task is None and settings.task == "ridge":
-        raise InputError(
-            "centring rescales every input, so the ridge task would no longer have its known "
-            "optimum. Leave centring out, or choose another task."
-        )
     if task is None or kept is None:
         kept = _named_tasks if task is None else {}
     if task is None and plugins.is_reference(settings.task):
@@ -52,7 +45,8 @@ def load_task(
         if not callable(task):
             raise InputError(f"task: {settings.task} has to be a function that returns a Task.")
 
-    dealing = tuple(getattr(settings, name) for name in _DECIDES_DATA)
+    dealing = tuple(getattr(settings, name) for name in OF_THE_DATA)
+    reads: tuple[str, ...] = ()
     if task is None:
         build = _ridge if settings.task == "ridge" else _images
         made = _latest(kept, "task", dealing, lambda: build(settings))
@@ -60,10 +54,12 @@ def load_task(
         made = task
     else:
         arguments = (settings,) if inspect.signature(task).parameters else ()
+        reads = OF_THE_DATA if arguments else ()
         made = _latest(kept, "task", (task, arguments), lambda: _own(task, arguments, settings))
     is_own = task is not None
     key = id(made), dealing  # the workload holds on to the task, so no other can get its id
-    workload = _latest(kept, "workload", key, lambda: Workload(made, settings, own=is_own))
+    make = partial(Workload, made, settings, own=is_own, reads=reads)
+    workload = _latest(kept, "workload", key, make)
     return workload.centred if settings.centring else workload
 
 

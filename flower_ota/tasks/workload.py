@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, cached_property
@@ -50,11 +50,15 @@ class Workload:
     warnings
         What spoils a result, as found while the data was dealt out or scored. The run's summary
         repeats these, so they may rest on public facts alone.
+    reads
+        The settings that the user's function may have read in making the task.
     """
 
-    def __init__(self, task: Task, settings: Settings, *, own: bool = True) -> None:
+    def __init__(
+        self, task: Task, settings: Settings, *, own: bool = True, reads: Collection[str] = ()
+    ) -> None:
         self.task, self._devices, self._own = task, settings.devices, own
-        self._unit = settings.unit
+        self._unit, self.reads = settings.unit, reads
         self.warnings: list[str] = []
         self._scatters = not own and settings.model == "scattering"
         self._test_batches: list[Batch] | None = None

@@ -31,10 +31,10 @@ def test_the_spend_at_an_array_matches_known_answers(case):
     link = Link(case["clip"], 1.0, case["noise_power"])
     arrivals, c = (h / (h @ f.conj())[:, None])[None], np.array([[case["alignment"]]])
     exposure = Exposure.of(link, arrivals, case["sigma"])
-    assert exposure.spend(c)[0] == pytest.approx(case["spend_all_antennas"], rel=1e-5)
-    assert exposure.alignment(exposure.spend(c), 50 * c) == pytest.approx(c, rel=1e-8)
+    assert exposure.by_slice(c)[0] == pytest.approx(case["spend_all_antennas"], rel=1e-5)
+    assert exposure.alignment(exposure.by_slice(c), 50 * c) == pytest.approx(c, rel=1e-8)
     combined = Exposure.of(link, np.ones((1, len(h), 1)), case["sigma"])
-    assert combined.spend(c) == pytest.approx(case["spend_after_combiner"])
+    assert combined.by_slice(c) == pytest.approx(case["spend_after_combiner"])
 
 
 @pytest.mark.parametrize("case", KNOWN["max_min_gain"])

@@ -161,6 +161,15 @@ def test_moving_devices_fade_as_clarke_says(given, stride):
         assert predicted[part].mean() == pytest.approx(powers[part].mean(), rel=0.12)
 
 
+@pytest.mark.parametrize("given", [{}, {"antennas": 2}, {"subcarriers": 2}], ids=str)
+def test_a_moving_devices_fading_averages_out(given):
+    """Clarke's model leaves about 8% after these 155 wavelengths."""
+    given = given | {"fading": "rayleigh", "speed_kmh": 120}
+    powers = np.mean(rounds_of(given, sizes=[1] * 40, rounds=400).channel.true ** 2, axis=0)
+    assert powers.mean() == pytest.approx(1, abs=0.04)
+    assert powers.std() < 0.1
+
+
 def test_devices_at_rest_keep_their_channel():
     gains = rounds_of({"speed_kmh": 0}).channel.true
     assert gains == pytest.approx(np.tile(gains[0], (6, 1)))

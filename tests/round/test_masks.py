@@ -9,7 +9,7 @@ import pytest
 
 import flower_ota
 from flower_ota import InputError, RunError
-from flower_ota.radio import cover
+from flower_ota.radio import coalitions, cover
 from flower_ota.radio.masks import Masks
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import parse_settings
@@ -43,6 +43,12 @@ def worst_precision(arrivals, sigma, m, colluders):
     return worst
 
 
+def priced(arrivals, sigma, m, colluders):
+    """What the gate makes of one slice."""
+    variance = np.array([[sigma**2]])
+    return cover.covered_precision(arrivals[None], 1.0, variance, m[None], colluders)[0]
+
+
 def aligned(rng, devices, antennas):
     """Arrivals whose first antenna is the combiner, and the uneven amplitudes there."""
     h = rng.normal(size=(devices, 2 * antennas)).view(complex)
@@ -72,12 +78,12 @@ def test_masks_drawn_one_by_one_are_those_of_pairwise_secrets():
 def test_the_gate_prices_the_worst_set_of_colluders(devices, antennas, sigma, strength, colluders):
     arrivals, weights = aligned(np.random.default_rng(0), devices, antennas)
     m = strength * weights
-    found = cover.covered_precision(arrivals, 1.0, np.array([sigma**2]), m, colluders)
+    found = priced(arrivals, sigma, m, colluders)
     assert found == pytest.approx(worst_precision(arrivals, sigma, m, min(colluders, devices - 1)))
 
 
 def test_the_bound_for_many_sets_is_never_below_the_worst(monkeypatch):
-    monkeypatch.setattr(cover, "outside_coalitions", lambda *given: None)
+    monkeypatch.setattr(coalitions, "is_listed", lambda *given: False)
     rng, credited = np.random.default_rng(0), 0
     for trial in range(120):
         devices, antennas, colluders = rng.integers([5, 1, 1], [13, 4, 3])
@@ -85,10 +91,25 @@ def test_the_bound_for_many_sets_is_never_below_the_worst(monkeypatch):
         sigma, m = rng.choice([0, 0.5]), weights * 10 ** rng.uniform(-1, 1)
         if trial % 4 == 0:  # orders whose masks cancel nowhere
             m = m * rng.exponential(size=devices) ** 3
-        bound = cover.covered_precision(arrivals, 1.0, np.array([sigma**2]), m, colluders)
+        bound = priced(arrivals, sigma, m, colluders)
         assert (bound >= worst_precision(arrivals, sigma, m, colluders) * (1 - 1e-9)).all()
         credited += (bound < 0.5 * np.sum(abs(arrivals) ** 2, axis=-1)).any()
     assert credited > 15
+
+
+@pytest.mark.parametrize(("devices", "silent", "colluders"), [(19, 0, 2), (30, 21, 3), (60, 58, 2)])
+def test_sets_beyond_one_chunk_and_among_few_senders_are_all_tried(
+    devices, silent, colluders, monkeypatch
+):
+    monkeypatch.setattr(coalitions, "_NUMBERS_AT_ONCE", 5000)
+    rng = np.random.default_rng(0)
+    arrivals, weights = aligned(rng, devices, 8)
+    sends = rng.permutation(devices) >= silent
+    found = priced(arrivals * sends[:, None], 0.5, 3 * weights * sends, colluders)
+    among = min(colluders, devices - silent - 1)
+    assert found[sends] == pytest.approx(
+        worst_precision(arrivals[sends], 0.5, 3 * weights[sends], among)
+    )
 
 
 def noise_power(given, devices=10):
@@ -114,6 +135,30 @@ def test_where_privacy_binds_masks_are_nearly_a_trusted_combiner(given, devices)
     trusted = noise_power(given | {"observer": "combiner", "eavesdropper_antennas": 0}, devices)
     assert noise_power(given, devices) > 2 * trusted
     assert 0.999 * trusted < noise_power(given | {"masks": "auto"}, devices) < 1.15 * trusted
+
+
+@pytest.mark.parametrize(("colluders", "devices"), [(2, 18), (3, 12), (1, 54), (2, 63)])
+def test_one_more_device_does_not_void_the_masks(colluders, devices):
+    given = MASKED | {"antennas": 8, "colluders": colluders}
+    assert noise_power(given, devices + 1) < 1.2 * noise_power(given, devices)
+
+
+def test_masks_that_cannot_be_credited_are_announced():
+    given = MASKED | {"antennas": 8, "devices": 40, "rounds": 1, "seed": 0, "quiet": True}
+    for study in (flower_ota.run, flower_ota.plan):
+        assert "masks" in study(**given, colluders=10).summary["warning"]
+    assert flower_ota.run(**given, colluders=1).summary["warning"] is None
+
+
+def test_colluders_take_little_memory():
+    given = MASKED | {"antennas": 16, "subcarriers": 24, "colluders": 1}
+    run = rounds_of(given, sizes=[10] * 50, dimension=96, rounds=1)
+    tracemalloc.start()
+    run.open(0).finish(np.zeros(96), from_array(np.zeros((50, 96))))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    all_sets_at_once = 50 * 24 * 50 * 16 * 16  # bytes in one complex array
+    assert peak < 4 * all_sets_at_once
 
 
 @pytest.mark.parametrize("snr_db", [-40, -15, -10, -5])
@@ -252,6 +297,44 @@ def test_the_eavesdropper_has_its_gain_and_does_not_help_the_combiner():
     assert gains == pytest.approx(10**-0.6 * np.array([8, 1, 1 / 8]), rel=0.1)
     assert paid.plan.alignment == pytest.approx(alone.plan.alignment)
     assert (paid.charge > alone.charge).all()
+
+
+class Louder:
+    """A channel that adapts: from round `start` on, it is 30 dB above what was drawn."""
+
+    def __init__(self, start):
+        self.start = start
+
+    def draw(self, randomness, blocks):
+        return np.ones((*randomness.shape, *blocks.shape))
+
+    def predict(self, current, lags):
+        return np.ones((1, 1))
+
+    def adapt(self, coefficients, public):
+        return coefficients * (10**1.5 if public.round >= self.start else 1)
+
+
+@pytest.mark.parametrize("bound", ["auto", "pilot", "paper", "clip"])
+@pytest.mark.parametrize(
+    "own",
+    [
+        {"trace": np.full((6, 3), 10**1.5)},
+        {"trace": np.where(np.arange(6)[:, None] % 2, 10**1.5, np.zeros(3))},
+        {"fading": Louder(1)},
+        {"fading": Louder(6)},
+    ],
+    ids=["trace", "gaps", "adapt", "late"],
+)
+def test_the_eavesdropper_is_measured_against_the_channel_that_acts(own, bound):
+    given = {"eavesdropper_antennas": 4, "gradient_bound": bound, "snr_db": 0}
+    given |= {"trace": "python:array_0"} if "trace" in own else {}
+    run = rounds_of(given, shape=(200,), **own)
+    states = [run.charge(index)[1] for index in range(6)]
+    in_reach = [state for state in states if state.gains.any()]
+    server = np.mean([state.gains**2 for state in in_reach])
+    listener = np.mean([abs(state.overheard) ** 2 for state in in_reach])
+    assert listener == pytest.approx(server, rel=0.07)
 
 
 def test_a_run_says_what_it_assumes():

@@ -211,7 +211,8 @@ class _Audit:
 
     def _reply(self, data: Data, number: int, key: bytes | None) -> tuple[dict, str | None]:
         settings = self._settings
-        request = protocol.Request(number, settings.unit, self._clip, **self._asked)
+        asked: dict[str, Any] = self._asked | {"clipping": settings.clipping}
+        request = protocol.Request(number, settings.unit, self._clip, **asked)
         config = {protocol.KEY: request.encode(), "lr": settings.local_learning_rate}
         return contribute(config, self._arrays, self._model, data, self._loss_fn, 0, key=key)
 

@@ -48,6 +48,27 @@ class Play:
     rounds: Rounds
 
 
+@dataclass(frozen=True)
+class Measured:
+    """The exact check of the air by impulses.
+
+    Attributes
+    ----------
+    rounds, devices
+        How many rounds were measured, and whose signals. A round in which none of them sends does
+        not count.
+    nonlinear
+        How many rounds could not be measured, since the user's uplink is not linear.
+    overdrawn
+        In which run which of the devices cost more than a charge: (2, devices).
+    """
+
+    rounds: int
+    devices: list[int]
+    nonlinear: int
+    overdrawn: np.ndarray
+
+
 class Game:
     """Runs the settings' radio on a model with two entries for each slice."""
 
@@ -103,13 +124,12 @@ class Game:
             watched += raw * (index >= settings.rounds - _WATCHED_ROUNDS)
         return Play(np.stack([evidence, *watched], axis=-1), rounds)
 
-    def measure(self, device: int, seed: int) -> tuple[int, np.ndarray]:
+    def measure(self, device: int, seed: int) -> Measured:
         """Measure the air of two runs, one with slices of an even width and one of an odd width.
 
-        Returns how many rounds were measured, and in which run which device cost more than a
-        charge. Rounds are evenly spaced where all would take too long, and none is if one would.
+        Rounds are evenly spaced where all would take too long, and none is measured if one would.
         """
-        settings, measured = self._settings, 0
+        settings, measured, nonlinear = self._settings, 0, 0
         blocks = 1 if settings.access == "noma" else settings.devices
         antennas = settings.antennas + settings.eavesdropper_antennas
         streams = self._slices * (blocks * antennas + settings.devices * (1 + settings.masked))
@@ -126,9 +146,12 @@ class Game:
                     rounds.charge(index)
                     continue
                 costs, charges = measure_round(rounds, index, devices)
-                measured += 1
+                if costs is None:
+                    nonlinear += 1
+                    continue
+                measured += bool(costs.any())
                 overdrawn[run] |= ~(costs <= charges * (1 + TOLERANCE))
-        return measured, overdrawn
+        return Measured(measured, devices, nonlinear, overdrawn)
 
     def _rounds(self, randomness: Randomness, width: int) -> Rounds:
         """Return a new run of a model that has `width` entries on each slice."""

@@ -48,11 +48,11 @@ class Tap(Air):
 
 def measure_round(
     rounds: Rounds, index: int, devices: Iterable[int], present: np.ndarray | bool = True
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray | None, np.ndarray]:
     """Play a round of one trial, and return what it cost `devices` and what they were charged.
 
     The randomness of `rounds` has the shape (1,). A user's uplink is measured along with the rest
-    if it is linear, and is left out if not.
+    if it is linear. If not, impulses say nothing about it, and the costs are None.
     """
     method, devices = rounds.radio.method, list(devices)
     tap = rounds.air = Tap(rounds.air)
@@ -68,7 +68,7 @@ def measure_round(
     trusted = method.antennas if method.observer == "combiner" else 0
     bench = _Bench(orders, tap.gains, tap.noise_power, rounds.radio.uplink, trusted)
     if not bench.is_linear():
-        bench = replace(bench, uplink=None)
+        return None, charges
     clip, rate = method.first_clip, method.batch_fraction
     if index < rounds.first:  # centring sums all samples, each of length 1
         clip, rate = 1.0, 1.0
@@ -136,14 +136,29 @@ class _Bench:
         return np.asarray(np.linalg.qr(np.concatenate([responses, floor]), mode="r"))
 
     def is_linear(self) -> bool:
-        """Tell whether faint and loud noise give the sum of their impulses' responses."""
+        """Tell whether the uplink's answer to a sum is the sum of its answers to the parts.
+
+        The parts are the noise and all devices' signals, faint and loud.
+        """
         if self.uplink is None:
             return True
-        size = self._noise_entries
-        noise = np.random.default_rng(0).normal(size=(2, size)) * [[1e-3], [1e6]]
+        rng, levels = np.random.default_rng(0), np.array([1e-3, 1.0, 1e6])[:, None]
+        size, senders = self._noise_entries, self.orders.senders
+        noise = levels * rng.normal(size=(len(levels), size))
         expected = noise @ self._disturb(np.eye(size))
-        errors = np.linalg.norm(self._disturb(noise) - expected, axis=-1)
-        return bool(np.all(errors <= 1e-9 * np.linalg.norm(expected, axis=-1)))
+        shape = (len(senders), self.orders.entries.slices, self.orders.length)
+        signals = rng.normal(size=shape) / np.sqrt(np.mean(np.abs(self.gains) ** 2))
+        one_by_one = signals * np.eye(len(senders))[:, :, None, None]
+        of_signals = self._carry(one_by_one, np.zeros((len(senders), size))).sum(axis=0)
+        sums = levels[..., None, None] * signals
+        of_both = self._carry(0 * sums, noise) + levels * of_signals
+        is_linear_in_noise = _is_close(self._disturb(noise), expected)
+        return is_linear_in_noise and _is_close(self._carry(sums, noise), of_both)
+
+    def _carry(self, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Return what arrives of transmissions x: (experiments, senders, slices, entries)."""
+        sent = [transmitter.Transmission(self.orders.senders, x.swapaxes(1, 2).copy())]
+        return self._observe(sent, self._scripted(noise))
 
     @property
     def _noise_sizes(self) -> dict[_Draw, int]:
@@ -155,11 +170,15 @@ class _Bench:
     def _noise_entries(self) -> int:
         return sum(self._noise_sizes.values())
 
-    def _disturb(self, noise: np.ndarray) -> np.ndarray:
-        """Return what arrives without any signal, given all draws of noise side by side."""
+    def _scripted(self, noise: np.ndarray) -> _Scripted:
+        """Cut all draws of noise, which lie side by side, apart."""
         sizes = self._noise_sizes
         draws = np.split(noise, np.cumsum(list(sizes.values()), dtype=int), axis=-1)
-        return self._receive(_Scripted(len(noise), dict(zip(sizes, draws, strict=False))))
+        return _Scripted(len(noise), dict(zip(sizes, draws, strict=False)))
+
+    def _disturb(self, noise: np.ndarray) -> np.ndarray:
+        """Return what arrives without any signal, given all draws of noise side by side."""
+        return self._receive(self._scripted(noise))
 
     def _send(self, device: int, signals: np.ndarray) -> np.ndarray:
         """Return what arrives without any noise, given one device's signals."""
@@ -168,23 +187,31 @@ class _Bench:
     def _receive(
         self, noise: _Scripted, signals: dict[int, np.ndarray] | None = None
     ) -> np.ndarray:
-        """Return all that the observer gets in the round, as real numbers."""
-        orders, entries, (count,) = self.orders, self.orders.entries, noise.shape
-
-        def repeated(values: np.ndarray) -> np.ndarray:
-            return np.repeat(values, count, axis=0)
-
-        if entries.order is not None:
-            entries = replace(entries, order=repeated(entries.order))
-        orders = replace(orders, entries=entries, scale=repeated(orders.scale))
-        silence, signals = np.zeros((count, entries.dimension)), signals or {}
+        """Return what the observer gets if the transmitters are given these signals."""
+        orders, (count,) = self._repeated(*noise.shape), noise.shape
+        silence, signals = np.zeros((count, orders.entries.dimension)), signals or {}
         chunks = ((np.array([k]), signals.get(k, silence)[:, None].copy()) for k in orders.senders)
-        sent = transmitter.transmit(chunks, orders, noise)
-        blocks = Air(noise, self.noise_power, self.uplink).carry(sent, repeated(self.gains), orders)
-        real = []
-        for block in blocks:
+        return self._observe(transmitter.transmit(chunks, orders, noise), noise)
+
+    def _repeated(self, count: int) -> Orders:
+        """Return the orders for `count` experiments."""
+        orders, entries = self.orders, self.orders.entries
+        if entries.order is not None:
+            entries = replace(entries, order=np.repeat(entries.order, count, axis=0))
+        return replace(orders, entries=entries, scale=np.repeat(orders.scale, count, axis=0))
+
+    def _observe(self, sent: Iterable[transmitter.Transmission], noise: _Scripted) -> np.ndarray:
+        """Return all that the observer gets in the round, as real numbers."""
+        orders, (count,) = self._repeated(*noise.shape), noise.shape
+        gains, real = np.repeat(self.gains, count, axis=0), []
+        for block in Air(noise, self.noise_power, self.uplink).carry(sent, gains, orders):
             y = block.y
             if self.trusted and orders.combiner is not None:
                 y = behind_combiner(y.mT, orders.combiner[..., [block.group], :], self.trusted)
             real.append(np.ascontiguousarray(y).view(float).reshape(count, -1))
         return np.concatenate(real, axis=-1)
+
+
+def _is_close(found: np.ndarray, expected: np.ndarray) -> bool:
+    errors = np.linalg.norm(found - expected, axis=-1)
+    return bool(np.all(errors <= 1e-9 * np.linalg.norm(expected, axis=-1)))

@@ -1,6 +1,6 @@
 """Play the game many times, and compare the leak that it proves with the claim."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,16 @@ from scipy.special import bdtrc
 
 from flower_ota import plugins
 from flower_ota.errors import InputError
+from flower_ota.federation import notices
 from flower_ota.privacy import renyi
 from flower_ota.privacy.estimator import Leak, attack
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.privacy.slots import SlotLedger
 from flower_ota.settings import Settings
+from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.settings.limits import MAX_TRIALS
-from flower_ota.studies.audit.game import Game
+from flower_ota.studies import RUN_ONLY
+from flower_ota.studies.audit.game import Game, Measured
 from flower_ota.studies.trials import batch_size
 from flower_ota.tasks.builtin.ridge import Ridge
 
@@ -66,10 +69,10 @@ def audit(
             unrecorded += int(np.count_nonzero(realised > ledger.spent * (1 + 1e-9)))
         on_progress(min(start + size, trials), trials)
 
-    measured, overdrawn = game.measure(device, *fresh(1))
+    measured = game.measure(device, *fresh(1))
     leak = _leak(np.array([np.concatenate(f) for f in features]), settings, ledger, device)
     spent = ledger.epsilon_at(recorded, device)
-    claimed = float(ledger.epsilon[device]) if settings.private else spent
+    claimed = float(ledger.epsilon[device]) if settings.budgeted else spent
     tail = ledger.terms.tail
     suspicions = {
         "the attack proves a larger ε than is claimed": leak.epsilon > claimed,
@@ -78,7 +81,7 @@ def audit(
             unrecorded, 2 * trials * settings.devices, tail
         ),
         "a round's air, as measured, exposes more than its charge": _is_too_often(
-            overdrawn.sum(), overdrawn.size, tail
+            measured.overdrawn.sum(), measured.overdrawn.size, tail
         ),
     }
     findings = [text for text, found in suspicions.items() if found]
@@ -96,11 +99,29 @@ def audit(
         "spent_lower_bound": leak.spend,
         "confidence": CONFIDENCE,
         "trials": trials,
-        "rounds_measured": measured,
+        "rounds_measured": measured.rounds,
+        "devices_measured": measured.devices if measured.rounds else [],
         "task": boundary,
         "violated": bool(findings),
         "findings": findings,
+        "warning": notices.as_warning(_warnings(settings, measured)),
+        "caveats": [text for text in notices.caveats(settings) if text != notices.SEEDED],
     }
+
+
+def _warnings(settings: Settings, measured: Measured) -> Iterator[str]:
+    """Say what the audit has not checked."""
+    yield from notices.of_settings(settings, RUN_ONLY + OF_THE_DATA)
+    if measured.nonlinear:
+        yield (
+            f"The uplink is not linear, so {measured.nonlinear:,} rounds could not be measured. "
+            "The attack is built for a linear one too, and may miss what yours gives away."
+        )
+    elif not measured.rounds and settings.power != "ideal":
+        yield (
+            "No round was measured: nothing was sent, or this radio is too large for the exact "
+            "check by impulses. Only the statistical attack has run."
+        )
 
 
 def _is_too_often(overdrawn: int, accounts: int, tail: float) -> bool:

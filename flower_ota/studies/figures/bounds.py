@@ -31,7 +31,7 @@ def gap_bounds(settings: Settings, epsilons: Sequence[float], trials: int) -> np
             power=link.power,
             noise_power=link.noise_power,
             mu_over_L=settings.mu_over_l,
-            budget=budgets if settings.private else budgets[:1],
+            budget=budgets if settings.budgeted else budgets[:1],
             access=settings.access,
             policy=settings.power,
         )

@@ -40,14 +40,31 @@ def read_run(path: Path, name: str) -> Run:
     facts, summary = checkpoint.facts, folder.read_summary(path)
     if summary is None or summary["rounds"] != facts["round"]:
         summary = _summary_so_far(path, facts)
+    elif summary["private"] and facts["settings"]["uplink"] != "none":
+        summary |= _without_promise(facts["settings"], summary["warning"])
     elif summary["private"] and "neighbours" not in summary:  # the first release only replaced
         budget = max(device["budget"] for device in summary["devices"])
         summary["epsilon_replace"] = max(device["epsilon"] for device in summary["devices"])
         summary["epsilon_add_remove"] = epsilon_of(
             budget / 4, summary["delta"], summary["accountant"]
         )
+    summary["caveats"] = notices.reworded(
+        [notices.SIMULATED, notices.OPERATOR, *summary["caveats"]]
+    )
     lines = [line for line in folder.read_metrics(path) if line["round"] <= facts["round"]]
     return Run(name, facts["settings"], summary, lines, path.absolute())
+
+
+def _method(settings: dict[str, Any]) -> Method:
+    keywords = set(map(flag, Method.model_fields))
+    return parse_method({key: x for key, x in settings.items() if key in keywords})
+
+
+def _without_promise(settings: dict[str, Any], warning: str | None) -> dict[str, Any]:
+    """Return what replaces the claim that earlier releases stored for a run with an uplink."""
+    warnings = [notices.UPLINK, *(warning or "").splitlines()]
+    unknown = {"epsilon_replace": None, "epsilon_add_remove": None}
+    return notices.promise(_method(settings)) | unknown | {"warning": notices.as_warning(warnings)}
 
 
 def _summary_so_far(path: Path, facts: dict[str, Any]) -> dict[str, Any]:
@@ -55,8 +72,7 @@ def _summary_so_far(path: Path, facts: dict[str, Any]) -> dict[str, Any]:
 
     The spend is the ledger's, since a round that was cut off stays charged.
     """
-    keywords = set(map(flag, Method.model_fields))
-    method = parse_method({key: x for key, x in facts["settings"].items() if key in keywords})
+    method = _method(facts["settings"])
     stored = read_ledger(method.ledger or path / folder.LEDGER)
     ledger = ledger_of(method, stored["devices"])
     restore_prices(ledger, stored)

@@ -122,6 +122,6 @@ def _rows(grid: Grid, point: Point, trials: Batch, uses: bool) -> Iterator[Row]:
     for metric, values in trials.items():
         if metric in hidden:
             continue
-        capped = metric == "epsilon_spent" and settings.private
+        capped = metric == "epsilon_spent" and settings.budgeted
         found = estimate(metric, values, float(np.max(settings.epsilon)) if capped else math.inf)
         yield Row(x, settings.access, settings.power, metric, *found, tuple(extra))

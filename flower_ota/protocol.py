@@ -7,8 +7,9 @@ not needed, and understands nothing, rather than half, of a message that needs i
 
 import json
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
+Clipping = Literal["auto", "loop"]
 KEY = "flower-ota"
 VERSION = 1
 OTHER_VERSION = "from another version of flower-ota"
@@ -67,7 +68,7 @@ class Request(_Message):
     centring: bool = False
     votes: int = 0
     poll: dict[str, float] | None = None
-    clipping: str = "auto"
+    clipping: Clipping = "auto"
 
 
 @dataclass(frozen=True)
@@ -76,8 +77,9 @@ class Hello(_Message):
 
     `sources[i]` is i if the server's array i is trained, j if it is tied to array j, and −1 if it
     is frozen or a buffer. `holding` is a lasting digest of which rows the device holds, made from
-    public facts alone; it is empty if unknown. `by_labels` says that the rows were dealt out by a
-    rule that reads their private values.
+    public facts alone. It is empty if unknown, and under unit = device, where it would tell the
+    private number of rows. `by_labels` says that the rows were dealt out by a rule that reads their
+    private values. `columns` has the names of a table's columns, in their order of use.
 
     `problem` is empty unless the device cannot train. That is not public: the server may act on it
     only if every device that it has asked has one, by refusing the run before any charge.
@@ -86,9 +88,12 @@ class Hello(_Message):
     `mean` is the position of the server's array that holds the inputs' mean, or −1 if not asked.
     `first_layer` has those of the weights that multiply the inputs, if the request has votes.
     `votes` echoes their number.
+
+    `unsent_trainable` names the first parameter that takes a share of the clip, although the server
+    does not send it.
     """
 
-    _OPTIONAL = ("mean", "compares", "votes", "first_layer")
+    _OPTIONAL = ("mean", "compares", "votes", "first_layer", "columns", "unsent_trainable")
 
     device: str | None
     size: int
@@ -100,6 +105,8 @@ class Hello(_Message):
     compares: bool = False
     votes: int = 0
     first_layer: list[int] | None = None
+    columns: list[str] | None = None
+    unsent_trainable: str = ""
 
 
 @dataclass(frozen=True)

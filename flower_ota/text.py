@@ -1,6 +1,8 @@
-"""Read users' files, whichever editor or spreadsheet saved them."""
+"""Read users' files, whichever program saved them, and write text that any stream can take."""
 
+import codecs
 import re
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +13,35 @@ from flower_ota.errors import InputError
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 # Excel's, in order of preference. None uses the byte of a digit or a separator for anything else.
 _CODE_PAGES = ["cp1251", "gbk", "cp932", "cp949", "cp950", "cp1253", "cp1252", "cp1250", "cp850"]
+SPELLED = "flower-ota-spelled"
+"""An error handler for encoding, which spells out what the encoding lacks."""
+_SIGNS = {
+    "≥": ">=", "≤": "<=", "−": "-", "–": "-", "×": "x", "·": "*", "…": "...", "‖": "||", "√": "sqrt",
+    "²": "^2", "±": "+-", "∞": "inf", "†": "+", "′": "'",
+}  # fmt: skip
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    greek = unicodedata.name(letter, "").removeprefix("GREEK SMALL LETTER ").lower()
+    is_greek = "α" <= letter <= "ω"
+    spelled = greek.replace("lamda", "lambda") if is_greek else _SIGNS.get(letter)
+    return spelled or ascii(letter)[1:-1], error.start + 1
+
+
+codecs.register_error(SPELLED, _spell)
+
+
+def printable(text: str, encoding: str | None = None) -> str:
+    r"""Return text that an encoding can hold. UTF-8 lacks only the stray bytes of a file's name.
+
+    Examples
+    --------
+    >>> printable("ε ≥ 3", "cp1252"), printable("caf\udce9")
+    ('epsilon >= 3', 'caf\\udce9')
+    """
+    return text.encode(encoding or "utf-8", SPELLED).decode(encoding or "utf-8")
 
 
 def read_bytes(path: str | Path) -> bytes:

@@ -1,9 +1,12 @@
 """How results look in a notebook and at Python's prompt. All text is escaped."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
+
+from flower_ota.text import printable
 
 Facts = Iterator[tuple[str, str]]
 _PLAIN = 'class="tex2jax_ignore mathjax_ignore"'  # dollar signs are no mathematics
@@ -43,7 +46,7 @@ class Shown(ABC):
         lines = [type(self).__name__, *_aligned(list(self.facts()))]
         if rows := self.excerpt():
             lines += ["", *_aligned([rows[0], *(row.values() for row in rows)]), self.caption]
-        return "\n".join(lines).rstrip()
+        return printable("\n".join(lines).rstrip(), getattr(sys.stdout, "encoding", None))
 
     def _repr_html_(self) -> str:
         facts = (_cells("th", [label]) + _cells("td", [text]) for label, text in self.facts())
@@ -52,7 +55,7 @@ class Shown(ABC):
             page += _rows([_cells("th", rows[0]), *(_cells("td", row.values()) for row in rows)])
             if self.caption:
                 page += f"<p {_PLAIN}>{escape(self.caption)}</p>"
-        return page
+        return printable(page)
 
 
 def _rows(rows: Iterable[str]) -> str:

@@ -13,6 +13,7 @@ from flower_ota.api.runs import RunResult
 from flower_ota.errors import InputError
 from flower_ota.settings.files import plain
 from flower_ota.storage import disk
+from flower_ota.text import printable
 
 if TYPE_CHECKING:
     from flower_ota.studies.report.stored import Run
@@ -55,7 +56,7 @@ def report(
         raise InputError(f"--out {page}: name a file that ends in .html, or an existing folder.")
     from flower_ota.studies.report.page import report
 
-    text = report(list(_read(listed)))
+    text = printable(report(list(_read(listed))))
     if page:
         with disk.writing(page):
             page.parent.mkdir(parents=True, exist_ok=True)
@@ -75,7 +76,7 @@ def _read(runs: Sequence[object]) -> Iterator["Run"]:
     ]
     unique = len({folder.resolve().name for folder in folders}) == len(folders)
     for run, folder in zip(runs, folders, strict=True):
-        name = folder.resolve().name if unique else str(folder)
+        name = printable(folder.resolve().name if unique else str(folder))
         if isinstance(run, RunResult):
             summary = json.loads(disk.to_json(run.summary))
             yield Run(name, plain(run.settings), summary, run.lines, run.settings.out)

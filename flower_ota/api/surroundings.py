@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -64,11 +63,7 @@ def only_warnings(show: Callable[[str], None] | None = None) -> Iterator[None]:
 
 def _snapshot() -> Callable[[], None]:
     """Return the function that puts the global generators and the environment back as they are."""
-    environment, torch = dict(os.environ), sys.modules.get("torch")
-    gpus = []
-    if torch and torch.cuda.is_initialized():
-        gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    generators = GlobalRngState(*gpus)
+    environment, generators = dict(os.environ), GlobalRngState()
 
     def restore() -> None:
         _set_environment(environment)

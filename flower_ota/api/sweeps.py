@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from flower_ota.api import arguments
 from flower_ota.api.arguments import PathLike
-from flower_ota.api.display import Facts, Shown
+from flower_ota.api.display import Facts, Shown, listed
 from flower_ota.api.progress import progress
 from flower_ota.api.surroundings import contained
 from flower_ota.errors import InputError
@@ -93,6 +93,8 @@ class SweepResult(Shown):
         if found["files"]:
             yield "Saved in", f"{found['files'][0]}, .png and .pdf"
         yield "Note", found["note"]
+        warnings = (found["warning"] or "").splitlines()
+        yield from listed("Warning", (text for text in warnings if text not in found["note"]))
 
     def _layout(self) -> tuple[list[dict[str, Any]], dict[str, str], dict[str, str]]:
         """Return the rows on quality, the headings of the columns that vary, and the others."""

@@ -1,5 +1,6 @@
 """The `flower-ota` command. Exit status: 0 done, 1 the run failed, 2 bad input."""
 
+import io
 import os
 import sys
 from typing import Annotated
@@ -10,6 +11,7 @@ from flower_ota import __version__
 from flower_ota.cli import audit, output, plan, report, reproduce, run, sweep
 from flower_ota.errors import InputError, RunError
 from flower_ota.settings.parsing import USUAL_WORDS
+from flower_ota.text import SPELLED
 
 app = typer.Typer(
     help="Differentially private federated learning over a simulated analog radio uplink.",
@@ -56,6 +58,9 @@ def _explain_usual_words(arguments: list[str]) -> None:
 def main() -> None:
     """Run the command, and turn expected failures into a message and an exit status."""
     os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+    for stream in (sys.stdout, sys.stderr):  # on Windows, a pipe's code page has no ε
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELLED)
     try:
         _explain_usual_words(sys.argv[1:])
         app(prog_name="flower-ota")

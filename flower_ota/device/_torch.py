@@ -13,6 +13,7 @@ from torch.nn.modules.adaptive import _ASMoutput
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.modules.instancenorm import _InstanceNorm
+from torch.utils._python_dispatch import TorchDispatchMode
 
 AnyBatchNorm, AnyDropout, AnyInstanceNorm = _BatchNorm, _DropoutNd, _InstanceNorm
 AdaptiveOutput = _ASMoutput
@@ -83,6 +84,13 @@ def is_control_flow(func: object) -> bool:
     return type(func).__module__.startswith("torch._higher_order_ops")
 
 
+def namespace_of(func: object) -> str | None:
+    """Return where a registered operator belongs, such as "aten", or None for other functions."""
+    if isinstance(func, torch._ops.OpOverloadPacket):
+        return func._qualified_op_name.partition("::")[0]
+    return getattr(func, "namespace", "") if isinstance(func, torch._ops.OperatorBase) else None
+
+
 def writes_to(tensor: Tensor) -> int:
     """Return how often a tensor has been changed in place."""
     return tensor._version
@@ -142,14 +150,49 @@ def is_per_sample(value: object) -> bool:
     return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)
 
 
+class KernelWatch(TorchDispatchMode):
+    """Reports each kernel that computes on a tensor in this thread, from Python or from C++.
+
+    It is started and stopped around every operation, for which `with` would be too slow.
+    """
+
+    def __init__(self, report: Callable[[object], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # which would import it
+
+    def start(self) -> None:
+        """Begin to report."""
+        torch._C._push_on_torch_dispatch_stack(self)
+
+    def stop(self) -> bool:
+        """Cease to report. Return whether no other mode has been entered since the start."""
+        later = []
+        while (mode := torch._C._pop_torch_dispatch_stack(None)) is not self:
+            later.append(mode)
+        for mode in reversed(later):
+            torch._C._push_on_torch_dispatch_stack(mode)
+        return not later
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        only_makes = func.overloadpacket.__name__ in ("empty", "lift_fresh", "detach")
+        if not only_makes:  # as `torch.from_numpy` and `nn.Parameter` do
+            self._report(func)
+        with torch._C.DisableTorchFunction():
+            return func(*args, **(kwargs or {}))
+
+
 class VmapLevel:
     """One level of vmap, in which a wrapped chunk looks like a single sample.
 
-    Only the fast path uses this, and its self-test tries it first.
+    Only the batched paths use this, and their self-test tries it first.
     """
 
-    def __init__(self, samples: int) -> None:
-        self.samples = samples
+    def __init__(self, samples: int, randomness: str = "different") -> None:
+        self.samples, self._randomness = samples, randomness
         self._api: Any = torch._C._functorch
 
     def __enter__(self) -> Self:
@@ -159,7 +202,7 @@ class VmapLevel:
             if self._api._is_vmap_fallback_enabled():  # its backward pass has a quadratic cost
                 undo.callback(self._api._set_vmap_fallback_enabled, True)
                 self._api._set_vmap_fallback_enabled(False)
-            self._level = undo.enter_context(vmap_increment_nesting(self.samples, "different"))
+            self._level = undo.enter_context(vmap_increment_nesting(self.samples, self._randomness))
             self._undo = undo.pop_all()
         return self
 

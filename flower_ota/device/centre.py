@@ -56,7 +56,7 @@ class Centre(nn.Module):
         if not (isinstance(scale, Real) and 0 < float(scale) < math.inf):
             raise InputError(f"Centre's scale must be a finite, positive number, not {scale!r}.")
         self.scale = float(scale)
-        self.register_buffer("mean", torch.zeros(sizes))
+        self.register_buffer("mean", torch.zeros(sizes, device=torch.get_default_device()))
 
     def forward(self, inputs: Tensor) -> Tensor:
         """Centre each input of a batch by itself. The shape stays as it is."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from torch import Tensor, nn
 from flower_ota import protocol
 from flower_ota.device.centre import centred_ahead, find_mean
 from flower_ota.device.clipping import try_clipped_sum
+from flower_ota.device.clipping.adding import MANY
 from flower_ota.device.clipping.sequential import is_stateless
+from flower_ota.device.clipping.total import check_clipping
 from flower_ota.device.data.batches import batches_from
 from flower_ota.device.data.loaders import Data, Samples
 from flower_ota.device.data.matching import samples_for
@@ -37,14 +40,18 @@ def contribute(
     device: object,
     *,
     key: bytes | None = None,
+    clipping: protocol.Clipping = "auto",
 ) -> tuple[dict[str, np.ndarray], str | None]:
     """Load `arrays` into `model`, and return the arrays and the protocol text of the reply.
 
     In a round under the per-sample unit, each sample adds at most the clip to the arrays. Nothing
     that it holds or does can raise an error, or change their form or the text. An audit gives a
-    `key` in place of the secret entropy.
+    `key` in place of the secret entropy. The plain loop is used if either the device's own
+    `clipping` or the server's asks for it.
     """
+    check_clipping(clipping)
     request = _request(config)
+    request = replace(request, clipping="loop") if clipping == "loop" else request
     if not isinstance(model, nn.Module):
         raise InputError(f"the model must be a torch.nn.Module, not {type(model).__name__}.")
     tensors, samples = load_arrays(model, arrays), samples_for(data, model, loss_fn)
@@ -64,12 +71,16 @@ def contribute(
 
     with objective_of(request, model, loss_fn, tensors, samples) as objective:
         samples = objective.samples
+        wide = len(samples) > MANY  # by the public size, whatever is drawn or fails
         if request.fraction < 1:
             samples = samples.take(drawn(request, name, len(samples), key))
         draws_nothing = samples.are_tensors and is_stateless(objective.model, objective.loss_fn)
         with nullcontext() if draws_nothing else new_rng() as source:
             batches = batches_from(Reader(samples, source, floats_of(model)))
-            sums = try_clipped_sum(objective.model, objective.loss_fn, batches, objective.clip).sums
+            model, loss_fn, bound = objective.model, objective.loss_fn, objective.clip
+            sums, *_ = try_clipped_sum(
+                model, loss_fn, batches, bound, clipping=request.clipping, wide=wide
+            )
     reply = _by_servers_names(sums, objective, arrays)
     if request.votes:
         votes = as_array(sums["weight" if isinstance(objective.model, Probe) else VOTES]).ravel()

@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -27,6 +27,16 @@ def place_of(model: nn.Module) -> torch.device:
     return next((parameter.device for parameter in model.parameters()), torch.device("cpu"))
 
 
+@cache
+def has_float64(place: torch.device) -> bool:
+    """Whether a device can hold float64. Apple's MPS cannot."""
+    try:
+        torch.empty(1, dtype=torch.float64, device=place)
+    except TypeError:
+        return False
+    return True
+
+
 def unwrapped(model: nn.Module) -> nn.Module:
     """Take off the wrappers that only spread or compile the work. They could mix samples."""
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
@@ -38,7 +48,8 @@ def unwrapped(model: nn.Module) -> nn.Module:
 def to_model(model: nn.Module, batch: Batch) -> Batch:
     """Move a batch to the model's device.
 
-    Floating-point inputs also take the model's dtype, if it has just one. Targets keep theirs.
+    Floating-point inputs also take the model's dtype, if it has just one. Targets keep theirs,
+    except that float64 becomes float32 on a device that lacks it.
     """
     return mover(model)(batch)
 
@@ -53,10 +64,11 @@ def mover(model: nn.Module) -> Callable[[Batch], Batch]:
 
     def as_input(tensor: Tensor) -> Tensor:
         casts = has_one_dtype and tensor.is_floating_point()
-        return tensor.to(first.device, first.dtype if casts else None)
+        return tensor.to(first.device, first.dtype) if casts else as_target(tensor)
 
     def as_target(tensor: Tensor) -> Tensor:
-        return tensor.to(first.device)
+        narrows = tensor.dtype == torch.float64 and not has_float64(first.device)
+        return (tensor.float() if narrows else tensor).to(first.device)
 
     return lambda batch: (map_tensors(as_input, batch[0]), map_tensors(as_target, batch[1]))
 

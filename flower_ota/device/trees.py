@@ -105,5 +105,11 @@ def checked(batch: object) -> Batch:
         raise InputError(
             f"Inputs and targets must have one row for each sample, but their shapes are {shapes}."
         )
-    inputs, targets = map_tensors(Tensor.detach, batch)
+    inputs, targets = map_tensors(_dense, batch)
     return inputs, targets
+
+
+def _dense(part: Tensor) -> Tensor:
+    if part.is_nested:
+        raise InputError("A batch holds a nested tensor. Pad it, or pass one batch for each shape.")
+    return part.detach().dequantize() if part.is_quantized else part.detach().to_dense()

@@ -8,6 +8,7 @@ from typing import Any
 from flower_ota.errors import InputError, RunError
 from flower_ota.federation import notices
 from flower_ota.federation.arrays import Arrays, Layout
+from flower_ota.federation.columns import Columns
 from flower_ota.federation.names import Misfit
 from flower_ota.federation.options import Options
 from flower_ota.federation.replies import Replies, Reply, Screen, answers_of, shared_problem
@@ -28,6 +29,20 @@ _COMPARES = (
     "Under unit = sample it gets one sample at a time, so such terms teach nothing, and the "
     "reported losses lack them. Use "
     "unit = device, or put all that is compared into each sample, such as a pair or a triplet."
+)
+_UNSENT = (
+    "The clients train parameters that the server does not hold, such as '{name}'. These never "
+    "learn, but take a share of the clip. Give them to the server, or set requires_grad=False on "
+    "the clients. Frozen or not, they must not have been fitted to private data."
+)
+_FROZEN = (
+    "The clients still compute gradients for arrays that are frozen on the server ({names}). These "
+    "take a share of the clip, so the others learn less. Set requires_grad=False for them in the "
+    "clients' model."
+)
+_UNANSWERED = (
+    "Some nodes failed the greeting, and took no part for as long as they did. The server's log "
+    "has the reasons."
 )
 
 
@@ -63,13 +78,18 @@ class Admission:
         self._options, self._method, self._model = options, options.radio.method, model
         self.layout = self._layout_of(None)
         self.first_layer: list[int] = []
-        self.roster = Roster(ledger, closed=options.devices is not None)
+        self.warnings: list[str] = []
+        self.roster = Roster(ledger, self._warn, closed=options.devices is not None)
+        self._columns, self._left_out_a_table = Columns(self._warn), False
         self._sources: list[int] | None = None
         self._mean_position = -1
         self.mean: Layout | None = None
-        self.screen = Screen(self.roster, self._method.budgeted)
+        self.screen = Screen(self.roster, self._method.budgeted, self._check_columns)
         self.by_labels = False
-        self.warnings: list[str] = []
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def _layout_of(self, sources: list[int] | None) -> Layout:
         options = self._options
@@ -110,9 +130,11 @@ class Admission:
         else:
             hellos = dict.fromkeys(strangers, Hello(None, 1, []))
             if first and self._options.devices:
-                self.warnings.append(notices.UNNAMED)
+                self._warn(notices.UNNAMED)
         self.roster.admit(hellos, strict=first)
         self.by_labels |= any(hello.by_labels for hello in hellos.values())
+        if name := max((hello.unsent_trainable for hello in hellos.values()), default=""):
+            self._warn(_UNSENT.format(name=name))
         return len(strangers) - len(hellos)
 
     def _hellos(self, nodes: Sequence[Any], replies: Replies, first: bool) -> dict[Any, Hello]:
@@ -135,7 +157,9 @@ class Admission:
         if first and (problem := shared_problem(holders)):
             raise InputError(problem)
         if first and 2 * sum(bool(hello.compares) for hello in holders) > len(holders):
-            self.warnings.append(_COMPARES)
+            self._warn(_COMPARES)
+        if reasons:  # which stay out of the summary, since a device's error may quote its data
+            self._warn(_UNANSWERED)
         self.screen.leave_out(reasons)
         return hellos
 
@@ -148,6 +172,7 @@ class Admission:
         if hello.size and self._sources is None:
             self._sources = hello.sources
             self.layout, self.first_layer = self._layout_of(hello.sources), hello.first_layer or []
+            self._check_frozen(hello.sources)
         if hello.size and hello.sources != self._sources:
             pairs = zip(self._model, hello.sources, self._sources or (), strict=True)
             name = next(name for name, own, others in pairs if own != others)
@@ -158,7 +183,29 @@ class Admission:
         is_known_mean = self.mean and hello.mean == self._mean_position
         if hello.size and self._method.centring and not is_known_mean:
             self._check_mean(hello)
+        if hello.size:
+            self._check_columns(node, hello)
         return hello
+
+    def _check_frozen(self, sources: list[int]) -> None:
+        """Warn of arrays that count in a sample's norm and are then dropped.
+
+        A whole device's update is clipped after they are dropped, so there they cost nothing.
+        """
+        trained = (name for place, name in enumerate(self._model) if sources[place] == place)
+        wasted = [name for name in trained if name not in self.layout.places]
+        if wasted and self._method.unit == "sample":
+            self._warn(_FROZEN.format(names=notices.some(wasted)))
+
+    def _check_columns(self, node: Hashable, hello: Hello) -> None:
+        owner = f"node {node}" if hello.device is None else f"device {hello.device}"
+        try:
+            self._columns.check(owner, hello.columns)
+        except Misfit as misfit:
+            if not self._left_out_a_table:
+                self._warn(f"A device was left out, because {misfit}")
+            self._left_out_a_table = True
+            raise
 
     def _check_mean(self, hello: Hello) -> None:
         places, arrays = range(len(self._model)), list(self._model.values())

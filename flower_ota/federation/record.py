@@ -19,7 +19,7 @@ from flower_ota.privacy.ledger import Ledger
 from flower_ota.radio.channel import Channel
 from flower_ota.settings import Method, flag, read_settings, settings_text
 from flower_ota.settings.declaration import MOVABLE, PLACES
-from flower_ota.settings.files import plain
+from flower_ota.settings.files import check_storable, plain
 from flower_ota.settings.presets import Model, with_first_default, with_first_preset
 from flower_ota.storage import disk, folder
 from flower_ota.storage.board import Board
@@ -85,6 +85,7 @@ class Record:
         self.history: list[dict[str, Any]] = []
         with ExitStack() as held:
             if method.out:
+                check_storable(self._settings)
                 self._folder = RunFolder(method.out)
                 held.callback(self._folder.close)
                 if not resume:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Self
@@ -43,6 +43,11 @@ Replies = Mapping[Any, Reply]
 class Screen:
     """Decides by their form which replies are used, and logs why the others are not.
 
+    Parameters
+    ----------
+    check
+        Raises `Misfit` for a node's `Hello`. A client that was not greeted adds one to its reply.
+
     Attributes
     ----------
     failure
@@ -51,8 +56,8 @@ class Screen:
         Whether every seated node has just answered, and with something that can never be used.
     """
 
-    def __init__(self, roster: Roster, private: bool) -> None:
-        self._roster, self._private = roster, private
+    def __init__(self, roster: Roster, private: bool, check: Callable[[Any, Hello], None]) -> None:
+        self._roster, self._private, self._check = roster, private, check
         self._has_used_any = False
         self.failure, self.hopeless = "", False
 
@@ -82,6 +87,8 @@ class Screen:
                 reasons[node] = problem or _unasked(echo, expected, request.unit)
                 continue
             try:
+                if expected is None and (hello := Hello.decode(reply.note)):
+                    self._check(node, hello)
                 usable[node] = layout.sent(decoded(reply.arrays))
             except Misfit as misfit:
                 reasons[node] = str(misfit)

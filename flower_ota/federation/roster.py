@@ -1,11 +1,12 @@
 """Which Flower node is which device. Node IDs change; a device's account must not."""
 
 import logging
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 
 from flower_ota.errors import InputError
+from flower_ota.federation.notices import some
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import Hello
 
@@ -22,12 +23,14 @@ class Roster:
 
     Parameters
     ----------
+    warn
+        Is told of the nodes that are left out.
     closed
         The accounts are fixed, because the settings describe each device.
     """
 
-    def __init__(self, ledger: Ledger, *, closed: bool) -> None:
-        self._ledger, self._closed = ledger, closed
+    def __init__(self, ledger: Ledger, warn: Callable[[str], None], *, closed: bool) -> None:
+        self._ledger, self._warn, self._closed = ledger, warn, closed
         self.seats: dict[Hashable, int] = {}
         self._sizes = np.zeros(0)
         self._ignored: set[Hashable] = set()
@@ -64,6 +67,7 @@ class Roster:
             if seat not in taken and (self._closed or name.startswith(_UNNAMED))
         ][::-1]
         arrivals: dict[int, Hashable] = {}
+        problems, empty = list[str](), list[str]()
         for node in sorted(hellos, key=lambda node: _order(hellos[node].device)):
             name = hellos[node].device
             if name is None:
@@ -74,14 +78,21 @@ class Roster:
                 if strict:
                     raise InputError(problem)
                 log.warning("Ignoring node %s: %s", node, problem)
+                problems.append(problem)
                 self._ignored.add(node)
             elif not hellos[node].size:
-                log.warning("Device %s has no data, so it is skipped.", hellos[node].device or node)
+                empty.append(str(hellos[node].device or node))
                 self._ignored.add(node)
             else:
                 arrivals[accounts.setdefault(name, len(accounts))] = node
         if strict and not arrivals:
             raise InputError("the devices have no data. Check what the clients load.")
+        if problems:
+            self._warn(f"A node that came during the run was left out: {problems[0]}")
+        if len(empty) == 1:
+            self._warn(f"Device {empty[0]} has no data, so it is skipped.")
+        elif empty:
+            self._warn(f"Devices {some(empty)} have no data, so they are skipped.")
         self._seat(arrivals, hellos, list(accounts))
 
     def _seat(
@@ -100,8 +111,7 @@ class Roster:
             hello = hellos[node]
             self.seats[node], self._sizes[seat] = seat, hello.size
             if hello.device is not None:
-                _, digest = ledger.holdings.get(hello.device, (0, ""))
-                ledger.holdings[hello.device] = hello.size, hello.holding or digest
+                ledger.hold(hello.device, hello.size, hello.holding)
 
     def label(self, node: Hashable) -> str:
         """Name a node for a person: by its device, if it has said which it is."""

@@ -1,15 +1,20 @@
 """The Flower apps that train any task from its settings. Flower's runtimes run these."""
 
+import logging
+from pathlib import Path
+
 from flwr.app import Context, Message
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 
-from flower_ota.device.log import log
 from flower_ota.errors import InputError
 from flower_ota.flower.client import gradient_reply
 from flower_ota.settings import Settings
 from flower_ota.settings.run_config import from_run_config
 from flower_ota.tasks.catalog import Workload, load_task
+
+LOG = "flower.log"
+_PACKAGE = Path(__file__).parents[1]
 
 
 def answer(message: Message, context: Context, settings: Settings, workload: Workload) -> Message:
@@ -26,8 +31,8 @@ def answer(message: Message, context: Context, settings: Settings, workload: Wor
 
 server_app = ServerApp()
 client_app = ClientApp()
-launched_client_app = ClientApp()
-"""For the engines that we start, whose output is kept in the run's folder."""
+launched_server_app = ServerApp()
+"""For the engines that we start. It keeps the server's own log in the run's folder."""
 
 
 @server_app.main()
@@ -43,8 +48,16 @@ def _train(message: Message, context: Context) -> Message:
     return answer(message, context, settings, load_task(settings))
 
 
-@launched_client_app.train()
-def _train_unlogged(message: Message, context: Context) -> Message:
-    # A device's own log says which samples failed, and no file of the run may.
-    log.disabled = True
-    return _train(message, context)
+@launched_server_app.main()
+def _serve_logged(grid: Grid, context: Context) -> None:
+    # Flower's runtimes mix all that the devices print into their output. That can tell of a single
+    # sample, so the file gets nothing but what this package writes on the server.
+    handler = logging.FileHandler(Path(str(context.run_config["out"]), LOG), encoding="utf-8")
+    handler.addFilter(lambda record: Path(record.pathname).is_relative_to(_PACKAGE))
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logging.getLogger("flwr").addHandler(handler)
+    try:
+        _serve(grid, context)
+    finally:
+        logging.getLogger("flwr").removeHandler(handler)
+        handler.close()

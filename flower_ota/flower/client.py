@@ -13,11 +13,13 @@ from torch import nn
 
 from flower_ota import protocol
 from flower_ota.device.clipping.sequential import stack_of
+from flower_ota.device.clipping.total import check_clipping
 from flower_ota.device.contribution import contribute
 from flower_ota.device.data.loaders import Data
 from flower_ota.device.trees import LossFn
 from flower_ota.flower.records import record_of, to_numpy
 from flower_ota.poll import VOTES
+from flower_ota.protocol import Clipping
 
 
 @dataclass
@@ -34,13 +36,18 @@ _kept: dict[int, defaultdict[str, _Kept]] = {}
 
 
 def make_client_app(
-    model_fn: Callable[[], nn.Module], data_fn: Callable[[Context], Data], loss_fn: LossFn
+    model_fn: Callable[[], nn.Module],
+    data_fn: Callable[[Context], Data],
+    loss_fn: LossFn,
+    *,
+    clipping: Clipping = "auto",
 ) -> ClientApp:
     """Return a ClientApp that sends `FedOTA` the sum of its clipped per-sample gradients.
 
     Beside that sum, it tells the server only its partition-id, its number of samples, a digest of
-    their row numbers, which arrays it trains, and, before any charge, whether the model works on no
-    sample at all. A sample that fails counts as zero, and only the device's own log says so.
+    their row numbers, the names of a table's columns, which arrays it trains, and, before any
+    charge, whether the model works on no sample at all.
+    A sample that fails counts as zero, and only the device's own log says so.
 
     Parameters
     ----------
@@ -52,7 +59,11 @@ def make_client_app(
         inputs and then the target, or a dict with a label. It is called once per node and process.
     loss_fn
         Maps (outputs, targets) to a loss. It gets one sample at a time.
+    clipping
+        "loop" gives each sample a pass of its own, on the slower reference path, whatever the
+        server asks for.
     """
+    check_clipping(clipping)
     app, token = ClientApp(), uuid.uuid4().hex
 
     @app.train()
@@ -67,7 +78,8 @@ def make_client_app(
         model = model_fn() if idle is None else idle
         if node not in kept.data:
             kept.data[node] = data_fn(context)
-        answer = contribute(config, arrays, model, kept.data[node], loss_fn, _device(context))
+        data, device = kept.data[node], _device(context)
+        answer = contribute(config, arrays, model, data, loss_fn, device, clipping=clipping)
         if idle is not None or _is_overwritten(model, arrays):
             kept.models[names] = model
         return _reply(message, *answer)
@@ -76,15 +88,24 @@ def make_client_app(
 
 
 def gradient_reply(
-    message: Message, context: Context, model: nn.Module, data: Data, loss_fn: LossFn
+    message: Message,
+    context: Context,
+    model: nn.Module,
+    data: Data,
+    loss_fn: LossFn,
+    *,
+    clipping: Clipping = "auto",
 ) -> Message:
     """Answer `FedOTA` from your own `@app.train()`: return this in place of training.
 
     The server's weights are loaded into `model`. `data` is a data set of (input, target) pairs, or
     a DataLoader, each of whose samples is then used once. `loss_fn` gets one at a time.
-    The device is known by `device-id` or `partition-id` in its node config.
+    The device is known by `device-id` or `partition-id` in its node config. `clipping` is as in
+    `make_client_app`.
     """
-    return _reply(message, *contribute(*_opened(message), model, data, loss_fn, _device(context)))
+    config, arrays = _opened(message)
+    answer = contribute(config, arrays, model, data, loss_fn, _device(context), clipping=clipping)
+    return _reply(message, *answer)
 
 
 def gradient_fit(
@@ -94,6 +115,8 @@ def gradient_fit(
     data: Data,
     loss_fn: LossFn,
     device_id: int | str | None = None,
+    *,
+    clipping: Clipping = "auto",
 ) -> tuple[list[np.ndarray], int, dict[str, Any]]:
     """Answer `legacy.FedOTA` from your own `NumPyClient.fit`: return this in place of training.
 
@@ -102,7 +125,7 @@ def gradient_fit(
     The rest is as in `gradient_reply`.
     """
     arrays = {str(position): array for position, array in enumerate(parameters)}
-    answer, note = contribute(config, arrays, model, data, loss_fn, device_id)
+    answer, note = contribute(config, arrays, model, data, loss_fn, device_id, clipping=clipping)
     metrics = {} if note is None else {protocol.KEY: note}
     votes = [answer[VOTES]] if VOTES in answer else []
     return [answer.get(name, np.empty(0)) for name in arrays] + votes, 1, metrics

@@ -18,7 +18,7 @@ from flower_ota.federation.record import Record, check_unchanged
 from flower_ota.settings import Settings, flag, parse_settings, read_settings
 from flower_ota.settings.parsing import overridden
 from flower_ota.settings.run_config import to_run_config
-from flower_ota.storage import folder
+from flower_ota.storage import disk, folder
 
 if TYPE_CHECKING:
     from flower_ota.simulation.training import OnRound, Trained
@@ -139,15 +139,16 @@ def _launch(
                     on_round(line)
 
         stored = settings.model_copy(update={"out": out})
+        with disk.writing(out):
+            out.mkdir(parents=True, exist_ok=True)
         try:
             launch(
                 settings.engine,
-                server_app="flower_ota.flower.apps:server_app",
-                client_app="flower_ota.flower.apps:launched_client_app",
+                server_app="flower_ota.flower.apps:launched_server_app",
+                client_app="flower_ota.flower.apps:client_app",
                 run_config=to_run_config(stored, resume),
                 num_nodes=settings.devices,
                 on_poll=follow,
-                log=out / "flower.log",
             )
         except StopIteration:  # which has ended the runtime, perhaps some rounds later
             training.end_where_it_is(stored, workload)

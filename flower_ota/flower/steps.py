@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from flwr.app import (
+from flwr.app import DEFAULT_TTL, (
     ArrayRecord,
     ConfigRecord,
     Message,
@@ -26,6 +26,8 @@ from flower_ota.flower.records import record_of, serialised
 log = logging.getLogger("flwr")
 Aggregate = tuple[ArrayRecord | None, MetricRecord | None]
 ROUND = "server-round"
+
+_LONGEST_TTL = 1e9  # seconds
 
 
 class Steps(Driver, FedAvg):
@@ -140,10 +142,24 @@ class Steps(Driver, FedAvg):
         content = RecordDict(
             {self.arrayrecord_key: arrays, self.configrecord_key: as_config(config)}
         )
-        return [Message(content, dst_node_id=node, message_type=kind) for node in nodes]
+        return [Message(content, dst_node_id=node, message_type=kind, ttl=self._ttl) for node in nodes]
 
     def _exchange(self, grid: Grid, messages: list[Message]) -> Iterable[Message]:
+        """Send messages that live for as long as the round waits, unless they have their own ttl."""
+        for message in messages:
+            if message.metadata.ttl in (self._ttl, DEFAULT_TTL):
+                message.metadata.ttl = self._waits or _LONGEST_TTL
         return grid.send_and_receive(messages, timeout=self._timeout) if messages else []
+
+    @property
+    def _waits(self) -> float:
+        """The seconds for which a round waits for its replies, or 0 if that has no limit."""
+        return min(max(float(self._timeout or 0), 0), _LONGEST_TTL)
+
+    @property
+    def _ttl(self) -> float:
+        """A lifetime that is long enough in a loop of the user's own, whose timeout may be hidden."""
+        return max(DEFAULT_TTL, self._waits or _LONGEST_TTL)
 
     def _by_node(self, messages: Iterable[Message]) -> Replies:
         return {message.metadata.src_node_id: self._reply(message) for message in messages}

@@ -16,19 +16,35 @@ class EnergyBudget:
     and beams need no model. A block counts at the most that it may send, which is public: a
     balance that followed the true ‖x‖² would carry private data from round to round.
 
+    Parameters
+    ----------
+    energy
+        Each device's energy for the whole run, in units of N0.
+    training, participation
+        What a device's training symbols take of it in a round, and the chance that it has a turn.
+        That much is set aside for each round to come.
+
     Attributes
     ----------
     totals
         For each device, the `energy_counted` so far and the summed `energy_demand`.
     """
 
-    def __init__(self, energy: np.ndarray, rounds: int, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self,
+        energy: np.ndarray,
+        rounds: int,
+        shape: tuple[int, ...],
+        training: np.ndarray | float = 0.0,
+        participation: float = 1.0,
+    ) -> None:
         self._energy, self._rounds = energy, rounds
+        self._training, self._participation = training, participation
         self.totals = {key: np.zeros(shape) for key in ("energy_counted", "energy_demand")}
 
     def even_share(self, step: int) -> np.ndarray:
         """Return what is left for each round from `step` on, counted from 0: (..., 1, devices)."""
-        return self._left / (self._rounds - step)
+        return self._left(self._rounds - step) / (self._rounds - step)
 
     def demand(self, fading: np.ndarray, dominance: np.ndarray | None = None) -> np.ndarray:
         """Return the demand of gains that are `fading` times the typical ones: 1/fading².
@@ -46,12 +62,19 @@ class EnergyBudget:
         now = demand.sum(axis=-2, keepdims=True)
         self.totals["energy_demand"] += now[..., 0, :]
         usual = self.totals["energy_demand"].mean(axis=-1)[..., None, None] / (step + 1)
-        return self._left * ratio(demand, now + (self._rounds - step - 1) * usual)
+        later = self._rounds - step - 1
+        return self._left(later) * ratio(demand, now + later * usual)
 
     def count(self, limits: np.ndarray) -> None:
         """Take a round's limits on ‖x‖², of shape (..., slices, devices), off the balance."""
         self.totals["energy_counted"] += limits.sum(axis=-2)
 
     @property
-    def _left(self) -> np.ndarray:
-        return np.maximum(self._energy - self.totals["energy_counted"], 0)[..., None, :]
+    def can_train(self) -> np.ndarray:
+        """Whether each device has the energy for one more round's training symbols."""
+        return self._left(0)[..., 0, :] >= self._training
+
+    def _left(self, trainings: int) -> np.ndarray:
+        """Return the balance, less the training of so many rounds: (..., 1, devices)."""
+        set_aside = trainings * self._participation * self._training
+        return np.maximum(self._energy - self.totals["energy_counted"] - set_aside, 0)[..., None, :]

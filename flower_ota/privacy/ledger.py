@@ -69,7 +69,7 @@ class Ledger:
     unnamed
         The accounts that a device has used without saying who it is.
     holdings
-        Each named account's number of samples, and a digest of which they are.
+        Each named account's number of samples, and a digest of which they are. See `hold`.
     caveats
         What any run on this ledger has released outside the guarantee.
     order
@@ -117,6 +117,15 @@ class Ledger:
         self.used = np.concatenate([self.used, fresh], axis=-1)
         self.epsilon = np.broadcast_to(np.asarray(self.terms.epsilon, float), len(self.devices))
         self._set_budgets()
+
+    def hold(self, device: str, size: int, digest: str | None) -> None:
+        """Record which samples an account stands for. An empty digest erases nothing.
+
+        No digest is kept under unit = device. A device's number of samples is private there, and
+        trying each number would find the one that gives the digest.
+        """
+        _, known = self.holdings.get(device, (0, ""))
+        self.holdings[device] = size, "" if self.terms.unit == "device" else digest or known
 
     def fix_order(self, rate: float, rounds: float) -> None:
         """Give a new Rényi ledger the order that suits so many rounds at this sampling rate.

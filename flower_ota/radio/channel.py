@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flower_ota.errors import InputError
+from flower_ota.radio.estimates import mean_gain
 from flower_ota.radio.fading import Fading
 from flower_ota.radio.level import Level
 from flower_ota.randomness import Randomness, Stream
@@ -110,6 +111,8 @@ class State:
         h at an eavesdropper's antennas, if there is one.
     true
         What acts on the signals in place of `heard`, if the estimates or the phases are off.
+    shrinkage
+        The mean factor with which a signal arrives after inverting an estimate: (..., 1, devices).
     """
 
     index: int
@@ -117,6 +120,7 @@ class State:
     gains: np.ndarray
     overheard: np.ndarray | None = None
     true: np.ndarray | None = None
+    shrinkage: np.ndarray | None = None
 
     @property
     def heard(self) -> np.ndarray:
@@ -166,6 +170,7 @@ class Channel:
     ) -> None:
         self._fading, self._oracle, self._randomness = fading, oracle, randomness
         self._adversities, self._estimated = adversities, dict[int, np.ndarray]()
+        self._shrinkage: np.ndarray | None = None
         self._stride = span * (1 if shared else devices)
         rows = (self._stride * np.arange(rounds)[:, None] + np.arange(span)).reshape(-1, 1)
         blocks = rows + (np.zeros(devices, int) if shared else span * np.arange(devices))
@@ -262,7 +267,11 @@ class Channel:
         self.known[..., index, :] = self._path_gains * _rms(small + errors)
         true = state.heard if state.true is None else state.true
         estimated = self._sliced(index, slices, small + errors)
-        return replace(estimated, overheard=state.overheard, true=true)
+        if self._shrinkage is None or hasattr(self._fading, "adapt"):
+            drawn = small[..., None, :, :, :, :] if hasattr(self._fading, "adapt") else self._small
+            blocks = np.moveaxis(drawn, -1, -4).reshape(*small.shape[:-4], -1, *small.shape[-3:-1])
+            self._shrinkage = mean_gain(blocks, deviation[..., 0, :, 0, 0] ** 2)[..., None, :]
+        return replace(estimated, overheard=state.overheard, true=true, shrinkage=self._shrinkage)
 
     def _normal(self, stream: Stream, index: int, shape: tuple[int, ...]) -> np.ndarray:
         """Draw CN(0, 1), of shape (..., *shape)."""

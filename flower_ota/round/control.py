@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
+from flower_ota.errors import InputError
 from flower_ota.power import selection
 from flower_ota.power.energy import EnergyBudget
 from flower_ota.privacy.ledger import Ledger
@@ -68,7 +69,20 @@ class PowerControl:
         if radio.limits_energy:
             # What `keep-fraction` leaves unsent has its energy too.
             each_round = radio.snr * max(dimension, self.entries.size)
-            self.energy = EnergyBudget(each_round * self.rounds, self.rounds, ledger.spent.shape)
+            uses = 2 * radio.method.training_symbols * self.entries.slices
+            if uses * self.participation >= max(dimension, self.entries.size):
+                raise InputError(
+                    f"under power-limit = run, a round has the energy of {dimension:,} channel "
+                    f"uses, and the training symbols alone take {uses:,}. Lower training-symbols, "
+                    "or set power-limit = block."
+                )
+            self.energy = EnergyBudget(
+                each_round * self.rounds,
+                self.rounds,
+                ledger.spent.shape,
+                training=radio.snr * uses,
+                participation=self.participation,
+            )
 
     @property
     def even_spend(self) -> np.ndarray:
@@ -96,6 +110,8 @@ class PowerControl:
         even, method, training = allocation.even_spend, self.radio.method, None
         if method.estimates_channel:
             training = 2 * method.training_symbols * members.sum(axis=-2)
+            if self.energy:
+                self.energy.count((training * self.radio.snr)[..., None, :])
         members = setup.truncate(members, even)
         beam = setup.beam(members)
         if self.energy:
@@ -118,7 +134,7 @@ class PowerControl:
         audible = (setup.state.gains > 0).any(axis=-2, keepdims=True)
         used_up = (available & self.ledger.exhausted)[..., None, :] & audible
         plan = self._written(setup, amplitudes, grant.costs, full_cost, grant.held | used_up)
-        return replace(plan, noisiness=noisiness, training=training)
+        return replace(plan, noisiness=noisiness, training=training, shrinkage=state.shrinkage)
 
     def noisiness(
         self, state: State, sizes: np.ndarray, available: np.ndarray | bool = True
@@ -153,6 +169,8 @@ class PowerControl:
     def _sample(self, state: State, available: np.ndarray | bool) -> np.ndarray:
         method, ledger, audible = self.radio.method, self.ledger, state.gains > 0
         eligible = available & ~ledger.exhausted & audible.any(axis=-2)
+        if self.energy:
+            eligible = eligible & self.energy.can_train
         if method.fraction_train < 1:
             keys = self.randomness.uniform(Stream.SAMPLING, state.index, size=len(ledger.devices))
             by_spend = method.sampling == "least-spent"

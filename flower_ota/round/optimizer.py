@@ -135,7 +135,7 @@ class Average:
         if index < self._first:
             return model
         precision = ratio(1.0, noise**2)
-        terms = precision * model, precision, gradient, noise**2, 1
+        terms = precision * model, precision, gradient, noise**2, np.ones(())
         sums = [total + term for total, term in zip(self.state.values(), terms, strict=True)]
         models, precisions, gradients, variances, rounds = sums
         is_judged = rounds >= _FEWEST_AVERAGED

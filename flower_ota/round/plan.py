@@ -41,6 +41,8 @@ class Plan:
         ‖m‖, in the units and the shape of σ, if the devices send masks.
     training
         The real channel uses on which each device sends training symbols: (..., devices).
+    shrinkage
+        That of the channel's `State`, which the receiver undoes.
     """
 
     index: int
@@ -62,6 +64,7 @@ class Plan:
     noisiness: np.ndarray | None = None
     mask: np.ndarray | None = None
     training: np.ndarray | None = None
+    shrinkage: np.ndarray | None = None
 
     @property
     def senders(self) -> np.ndarray:
@@ -94,6 +97,11 @@ class Plan:
         limited = link.noise_power and not self.rates
         shares = masks.shares(self.mask, self.weights)
         loudness = masks.loudness(sigma, shares)
+        samples = link.group_sum(self.weights * self.sizes)
+        mean_gain: np.ndarray | float = link.coherence
+        if self.shrinkage is not None:
+            arriving = link.group_sum(self.weights * self.sizes * self.shrinkage)
+            mean_gain = mean_gain * np.where(arriving > 0, ratio(arriving, samples), 1.0)
         return Orders(
             link.shared,
             self.entries,
@@ -103,9 +111,9 @@ class Plan:
             scale=scale,
             radius=link.radius(scale, loudness) if limited else np.full_like(scale, np.inf),
             sigma=sigma,
-            alignment=alignment * link.coherence,
-            samples=link.group_sum(self.weights * self.sizes),
-            variance=variance / link.coherence**2,
+            alignment=alignment * mean_gain,
+            samples=samples,
+            variance=variance / mean_gain**2,
             combiner=self.beam.combiner,
             rates=self.rates,
             filler=link.filler,
@@ -132,7 +140,7 @@ class Outcome:
 
     @property
     def training_energy(self) -> np.ndarray | float:
-        """What each device spends on training symbols, beside its `power`."""
+        """What each device spends on training symbols, beside its `power`: (..., devices)."""
         plan = self.plan
         return (
             0.0 if plan.training is None else plan.training * plan.block_power / plan.entries.size

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from flower_ota.errors import InputError
 from flower_ota.settings.conditions import CELLS
 from flower_ota.settings.declaration import Method, Settings
 from flower_ota.settings.limits import MAX_GAINS, WRITERS
@@ -24,6 +25,15 @@ def conflicts(method: Method) -> Iterator[str]:
         yield from _of_run(method)
     elif method.preset not in (None, "accurate"):
         yield f"preset = {method.preset} holds the constants of a built-in task. Use accurate"
+
+
+def check_task(settings: Settings) -> None:
+    """Refuse what the task cannot do, in a run or a plan. An audit has a model of its own."""
+    if settings.task == "ridge" and settings.centring:
+        raise InputError(
+            "centring rescales every input, so the ridge task would no longer have its known "
+            "optimum. Leave centring out, or choose another task."
+        )
 
 
 def why_not_pld(method: Method) -> str | None:
@@ -198,11 +208,6 @@ def _of_run(settings: Settings) -> Iterator[str]:
         yield f"rounds × devices may be at most {MAX_GAINS:,}. Lower one of them"
     if settings.task != "ridge" and (settings.from_data or settings.preset == "paper-offline"):
         yield "from-data and the paper-offline preset need task = ridge"
-    if settings.task == "ridge" and settings.centring:
-        yield (
-            "centring rescales every input, so the ridge task would no longer have its known "
-            "optimum. Leave centring out, or choose another task"
-        )
     if settings.votes and settings.from_data:
         yield "from-data computes constants for a fixed clip. Give a number as the clip"
     if settings.radius is None and {"clip", "gradient-bound"} & set(settings.from_data):

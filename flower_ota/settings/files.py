@@ -1,6 +1,7 @@
 """Settings files: flat TOML with the names of the flags."""
 
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import tomli_w
 from flower_ota.errors import InputError
 from flower_ota.settings.declaration import Method, Settings
 from flower_ota.settings.parsing import clean, flag
-from flower_ota.text import read_text
+from flower_ota.text import printable, read_text
 
 VERSION = 1
 
@@ -56,6 +57,16 @@ def plain(settings: Method) -> dict[str, Any]:
 
     values = {flag(name): simple(value) for name, value in settings}
     return {key: value for key, value in values.items() if key not in ("out", *derived)}
+
+
+def check_storable(values: Mapping[str, Any]) -> None:
+    """Refuse a path whose name is no Unicode, which neither TOML nor Flower's config can hold."""
+    for key, value in values.items():
+        if isinstance(value, str) and printable(value) != value:
+            raise InputError(
+                f"{key} = {printable(value)}: this name is not UTF-8, so it cannot be stored with "
+                "the run's settings. Rename the file or its folder."
+            )
 
 
 def settings_text(settings: Method) -> str:

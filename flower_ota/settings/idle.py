@@ -14,6 +14,11 @@ def needs_of(name: str) -> tuple[str, ...]:
     return cast("dict[str, Any]", FIELDS[name].json_schema_extra)["needs"]
 
 
+def lacking(method: Method, name: str) -> list[str]:
+    """Return those of a setting's conditions that do not hold."""
+    return [need for need in needs_of(name) if not HOLDS[need](method)]
+
+
 def idle_settings(method: Method) -> dict[str, str]:
     """Map each setting without an effect to the first condition that it lacks.
 
@@ -33,8 +38,8 @@ def idle_settings(method: Method) -> dict[str, str]:
     for name, value in values.items():
         if value in (FIELDS[name].default, defaults.get(name)) or flag(name) in derived:
             continue
-        if lacking := [need for need in needs_of(name) if not HOLDS[need](method)]:
-            found[name] = lacking[0]
+        if needs := lacking(method, name):
+            found[name] = needs[0]
     return found
 
 

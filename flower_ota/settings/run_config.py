@@ -5,7 +5,7 @@ from pathlib import Path
 
 from flower_ota.errors import InputError
 from flower_ota.settings.declaration import FIELDS, Settings
-from flower_ota.settings.files import plain
+from flower_ota.settings.files import check_storable, plain
 from flower_ota.settings.parsing import accepts, flag, parse_settings, setting_name
 
 Value = bool | int | float | str
@@ -36,4 +36,5 @@ def to_run_config(settings: Settings, resume: bool) -> dict[str, Value]:
     for key, value in plain(settings).items():
         listed = isinstance(value, list)
         config[key] = f"[{','.join(map(str, value))}]" if listed else value
+    check_storable(config)
     return config

@@ -18,6 +18,7 @@ from flower_ota.device.local.batched import OneAtATime, local_updates
 from flower_ota.device.local.sgd import LocalSGD
 from flower_ota.device.log import FAILURES, described
 from flower_ota.device.models import place_of, unwrapped
+from flower_ota.device.preflight.greeting import public_facts
 from flower_ota.device.probe import Probe
 from flower_ota.device.weights import load_arrays
 from flower_ota.federation.arrays import Arrays, Layout
@@ -54,11 +55,9 @@ class SimulatedDevices:
                     shared = Hello.decode(self._answer(node, request, arrays)[1]) or shared
                 except FAILURES as error:  # no sample can cause one
                     return dict.fromkeys(nodes, Reply(error=described(error)))
-            size = len(part) if request.unit == "sample" else min(len(part), 1)
-            hello = replace(
-                shared, device=str(node), size=size, holding=part.holding, by_labels=part.by_labels
-            )
-            replies[node] = Reply(note=hello)
+            facts = public_facts(part, request.unit)
+            # The workload has compared the tables' columns already.
+            replies[node] = Reply(note=replace(shared, device=str(node), columns=None, **facts))
         return replies
 
     def signals(self, work: Work, devices: np.ndarray) -> Generator[Chunk, None, None]:
@@ -67,7 +66,7 @@ class SimulatedDevices:
         starts = np.flatnonzero(np.diff(suits, prepend=~suits[:1]))
         for start, run in zip(starts, np.split(devices, starts[1:]), strict=False):
             done = 0
-            if suits[start] and self._batched:
+            if suits[start] and self._batched and work.request.clipping != "loop":
                 for block in self._together(work, run):
                     yield run[done : done + len(block)], block
                     done += len(block)

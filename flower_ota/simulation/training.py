@@ -47,7 +47,9 @@ class Evaluator:
 
     def evaluate(self, arrays: Arrays) -> dict[str, Any]:
         """Return the metrics of the model with these arrays."""
-        self._model.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        self._model.load_state_dict(
+            {name: torch.tensor(array, device="cpu") for name, array in arrays.items()}
+        )
         return self._workload.evaluate(self._model, train_loss=self._train_loss)
 
     def conclude(self, summary: dict[str, Any], arrays: Arrays) -> Trained:

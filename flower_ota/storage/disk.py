@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +12,9 @@ from typing import IO, Any
 from filelock import FileLock, Timeout
 
 from flower_ota.errors import InputError, RunError
+from flower_ota.text import printable
+
+_PAUSES = [0.01 * 2**n for n in range(9)]  # five seconds in all
 
 
 @contextmanager
@@ -35,7 +39,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            os.replace(partial, path)
+            _replace(partial, path)
         finally:
             with suppress(OSError):
                 partial.unlink()
@@ -47,10 +51,19 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 os.close(folder)
 
 
+def _replace(new: Path, path: Path) -> None:
+    """Wait for readers, such as a report or a virus scanner. Windows replaces no open file."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(new, path)
+        time.sleep(pause)
+    return os.replace(new, path)
+
+
 def write_text(path: Path, text: str) -> None:
-    """Replace `path` atomically."""
+    """Replace `path` atomically, with UTF-8."""
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(printable(text).encode())
 
 
 def to_json(value: Any, indent: int | None = None) -> str:

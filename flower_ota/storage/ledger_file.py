@@ -161,7 +161,8 @@ class LedgerFile:
         self._id, self._runs, ledger.caveats = stored["id"], stored["runs"], stored["caveats"]
         ledger.charges, ledger.unnamed = stored["charges"], set(stored["unnamed"])
         restore_prices(ledger, stored)
-        ledger.holdings |= {name: tuple(held) for name, held in stored.get("holdings", {}).items()}
+        for name, (size, digest) in stored.get("holdings", {}).items():
+            ledger.hold(name, size, digest)
         for record, values in (
             (ledger.spent, stored["spent"]),
             (ledger.used, self._runs.get(self._run, [])),

@@ -15,6 +15,7 @@ from flower_ota.round.parts import Radio
 from flower_ota.round.plan import Outcome, Plan
 from flower_ota.round.rounds import Rounds
 from flower_ota.settings import Settings
+from flower_ota.settings.conflicts import check_task
 from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.settings.limits import MAX_PLANNED, MAX_TRIALS, check_size
 from flower_ota.studies import RUN_ONLY, freedom
@@ -42,6 +43,7 @@ def plan(
     Where a run would estimate G as it goes, the schedule takes it to be a tenth of the clip after
     the first round. Whether privacy is free rests on no such guess: see `freedom`.
     """
+    check_task(settings)
     trials = _default_trials(settings) if trials is None else trials
     for name, value in {"trials": trials, "samples": samples, "parameters": parameters}.items():
         if value is not None and not 1 <= value <= _MOST[name]:

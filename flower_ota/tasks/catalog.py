@@ -15,6 +15,7 @@ from flower_ota.device.clipping.sequential import half_squared_error
 from flower_ota.device.data.loaders import Samples
 from flower_ota.errors import InputError
 from flower_ota.settings import Settings
+from flower_ota.settings.conflicts import check_task
 from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.tasks.builtin import ridge
 from flower_ota.tasks.builtin.images import CLASSES, load_images, load_writers, training_size
@@ -38,6 +39,8 @@ def load_task(
     only in the caller's `kept`, since a notebook may change anything that it refers to. With
     `centring`, the model has a `Centre` in front.
     """
+    if task is None:
+        check_task(settings)
     if task is None or kept is None:
         kept = _named_tasks if task is None else {}
     if task is None and plugins.is_reference(settings.task):
@@ -76,7 +79,7 @@ def _ridge(settings: Settings) -> Task:
     problem = ridge.Ridge(settings)
 
     def model_fn() -> nn.Module:
-        model = nn.Linear(ridge.DIMENSION, 1, bias=False, dtype=torch.float64)
+        model = nn.Linear(ridge.DIMENSION, 1, bias=False, dtype=torch.float64, device="cpu")
         nn.init.zeros_(model.weight)
         return model
 
@@ -106,7 +109,7 @@ def _images(settings: Settings) -> Task:
             from flower_ota.tasks.builtin.scattering import scattering_features
 
             inputs = scattering_features(inputs, place)
-        return TensorDataset(inputs, torch.tensor(labels))
+        return TensorDataset(inputs, torch.tensor(labels, device="cpu"))
 
     shape = tuple(dataset(images[:1], labels[:1]).tensors[0].shape[1:])
 

@@ -101,7 +101,8 @@ def _labels(targets: Any) -> np.ndarray:
         return rows.argmax(dim=1).numpy()
     if real:
         return rows.mean(dim=1).numpy()
-    unique = -1 - torch.arange(rows.shape[1])  # so that padding with -100 is never the most common
+    # These stand in for padding with -100, so that it is never the most common.
+    unique = -1 - torch.arange(rows.shape[1], device="cpu")
     return torch.where(rows < 0, unique, rows).flip(1).mode(dim=1).values.numpy()
 
 

@@ -130,5 +130,5 @@ def _rows(samples: Samples) -> Sequence[Tensor]:
     rows = _numbers(rows)
     if len(rows) and (np.diff(rows) == 1).all():
         return [tensor[rows[0] : rows[-1] + 1] for tensor in tensors]
-    index = torch.tensor(rows, dtype=torch.int64)
+    index = torch.tensor(rows, dtype=torch.int64, device="cpu")
     return [tensor.index_select(0, index.to(tensor.device)) for tensor in tensors]

@@ -98,7 +98,9 @@ class Workload:
         """Return a model of its own with these weights, in eval mode, to predict on raw inputs."""
         model = self.initial_model(0)
         model = copy.deepcopy(model) if self._put_back else model
-        model.load_state_dict({name: torch.tensor(np.asarray(a)) for name, a in arrays.items()})
+        model.load_state_dict(
+            {name: torch.tensor(np.asarray(a), device="cpu") for name, a in arrays.items()}
+        )
         if self._scatters:
             from flower_ota.tasks.builtin.scattering import Scattering
 
@@ -141,6 +143,8 @@ class Workload:
             problem = preflight.problem(self._parts(everyone), private=False)
         if problem:
             raise InputError(f"task: {problem}") from next(iter(preflight.errors), None)
+        if preflight.unchecked and preflight.unchecked not in self.warnings:
+            self.warnings.append(preflight.unchecked)
 
     def _parts(self, devices: Iterable[int]) -> Iterator[Samples]:
         """Yield the data of those of the devices that have any."""

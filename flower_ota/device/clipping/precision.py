@@ -27,7 +27,8 @@ class FullPrecision(TorchFunctionMode):
         self.leaves = {id(p): (name, p) for name, p in params.items()}  # and twins, as they come
         self.arguments: list[Tensor] = []  # of the current operation
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
-        self._devices = _autocast_devices(next(iter(params.values())).device)
+        place = next(iter(params.values())).device
+        self._devices, self._on_cuda = _autocast_devices(place), place.type == "cuda"
 
     def __torch_function__(
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
@@ -35,6 +36,8 @@ class FullPrecision(TorchFunctionMode):
         for device in self._devices:
             if torch.is_autocast_enabled(device):
                 torch.set_autocast_enabled(device, False)  # its own exit restores the flag
+        if self._on_cuda:  # `cudnn.flags()` allows TF32 again, unless it is told otherwise
+            torch.backends.cudnn.allow_tf32 = False
         if _torch.is_control_flow(func):
             # Under a mode, these can miss the gradients of the parameters in their functions.
             raise InputError(

@@ -66,27 +66,6 @@ class Sums(Protocol):
         """Add the gradients of `rows`, by parameter, with one weight for each sample."""
 
 
-class OneSum:
-    """The running sum of all samples."""
-
-    def __init__(self) -> None:
-        self._totals: dict[str, Tensor] = {}
-
-    def at(self, rows: Rows) -> "OneSum":
-        return self
-
-    def add(self, gradients: dict[str, Gradients], weights: Tensor, rows: Rows = ALL) -> None:
-        for name, part in gradients.items():
-            value = part.weighted_sum(weights, rows).flatten()
-            self._totals[name] = self._totals[name] + value if name in self._totals else value
-
-    def result(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return a sum for each parameter, in its shape, whether or not any sample has used it."""
-        unused = (name for name in params if name not in self._totals)
-        totals = self._totals | {name: widened(torch.zeros_like(params[name])) for name in unused}
-        return {name: totals[name].view(p.shape) for name, p in params.items()}
-
-
 class Waiting:
     """The gradients of single samples, a row for each, until there are enough to clip in one go."""
 

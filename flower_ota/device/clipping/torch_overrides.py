@@ -66,20 +66,36 @@ def _run_plainly(function: Callable[..., Any], _preserve_rng_state: bool, *args:
 
 
 def _use_full_float32() -> None:
-    """Forbid TF32 and bfloat16 inside float32 kernels, whose rounding depends on the batch."""
-    cpu, gpu = torch.backends.mkldnn, torch.backends.cudnn
-    if not hasattr(cpu, "matmul"):  # before torch 2.9
-        if (before := torch.get_float32_matmul_precision()) != "highest":
-            _undo.callback(torch.set_float32_matmul_precision, before)
-            torch.set_float32_matmul_precision("highest")
-        _set(gpu, "allow_tf32", False)
-        return
-    kernels: list[Any] = [cpu.matmul, cpu.conv]  # type: ignore[attr-defined]
-    if torch.cuda.is_initialized():
-        kernels += [torch.backends.cuda.matmul, gpu.conv, gpu.rnn]  # type: ignore[attr-defined]
+    """Forbid TF32 and bfloat16 inside float32 kernels, whose rounding depends on the batch.
+
+    Since 2.9, torch has a switch for each kind of kernel beside its two older ones, and reading an
+    older one raises while they disagree. The user's code may do that, as `cudnn.flags()` does, so
+    both sets are changed. Setting an older switch overwrites the newer, so those are put back last.
+    """
+    backends: Any = torch.backends
+    cpu, gpu, on_cuda = backends.mkldnn, backends.cudnn, torch.cuda.is_initialized()
+    has_newer = hasattr(cpu, "matmul")
+    kernels = [cpu.matmul, cpu.conv, backends.cuda.matmul] if has_newer else []
+    kernels += [gpu.conv, gpu.rnn] if has_newer and on_cuda else []
+    for kernel in kernels:
+        _undo.callback(setattr, kernel, "fp32_precision", kernel.fp32_precision)
+    if (matmul := _older(torch.get_float32_matmul_precision, "highest")) != "highest":
+        _undo.callback(torch.set_float32_matmul_precision, matmul)
+        torch.set_float32_matmul_precision("highest")
+    if on_cuda:
+        _undo.callback(setattr, gpu, "allow_tf32", _older(lambda: gpu.allow_tf32, True))
+        gpu.allow_tf32 = False
     for kernel in kernels:
         if kernel.fp32_precision not in ("none", "ieee"):
-            _set(kernel, "fp32_precision", "ieee")
+            kernel.fp32_precision = "ieee"
+
+
+def _older(read: Callable[[], Any], default: object) -> Any:
+    """Read an older switch. If that raises, the user has set the newer ones instead."""
+    try:
+        return read()
+    except RuntimeError:
+        return default
 
 
 def _set(owner: object, name: str, value: object) -> None:

@@ -1,17 +1,18 @@
 """The clipped sum of a whole data set."""
 
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from flower_ota.device.clipping.adding import OneSum
 from flower_ota.device.clipping.fast.route import Routes
 from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.loop import add_batches, add_singly
-from flower_ota.device.clipping.sums import OneSum
 from flower_ota.device.trees import Batch, LossFn, checked
 from flower_ota.errors import InputError
 from flower_ota.poll import Poll
+from flower_ota.protocol import Clipping
 
 
 class Clipped(NamedTuple):
@@ -29,7 +30,7 @@ def clipped_gradient_sum(
     batches: Iterable[Batch],
     clip: float,
     *,
-    clipping: Literal["auto", "loop"] = "auto",
+    clipping: Clipping = "auto",
 ) -> dict[str, Tensor]:
     """Return the sum of the samples' gradients, each scaled down to a norm of at most `clip`.
 
@@ -87,21 +88,31 @@ def clipped_gradient_sum(
     ) from error
 
 
+def check_clipping(clipping: object) -> None:
+    """Refuse any other value of the keyword `clipping` than its two."""
+    if not (isinstance(clipping, str) and clipping in ("auto", "loop")):
+        raise InputError(f'clipping must be "auto" or "loop", not {clipping!r}.')
+
+
 def try_clipped_sum(
     model: nn.Module,
     loss_fn: LossFn,
     batches: Iterable[Batch],
     clip: float | Poll,
     *,
-    clipping: Literal["auto", "loop"] = "auto",
+    clipping: Clipping = "auto",
+    wide: bool = False,
 ) -> Clipped:
-    """Do what `clipped_gradient_sum` does, or a `Poll` asks. Never raise for what samples hold."""
-    if not (isinstance(clipping, str) and clipping in ("auto", "loop")):
-        raise InputError(f'clipping must be "auto" or "loop", not {clipping!r}.')
-    job, total = Job(model, loss_fn, clip), OneSum()
+    """Do what `clipped_gradient_sum` does, or a `Poll` asks. Never raise for what samples hold.
+
+    With `wide`, the sums are in float64.
+    """
+    check_clipping(clipping)
+    job = Job(model, loss_fn, clip)
+    total = OneSum(job.summed)
     if not isinstance(batches, Iterable) and not hasattr(batches, "__getitem__"):
         raise InputError("batches must be an iterable of pairs (inputs, targets).")
     pairs, add = map(checked, batches), add_singly if clipping == "loop" else Routes().add
     add_batches(job, list(pairs) if type(batches) in (list, tuple) else pairs, total, add)
     job.report()
-    return Clipped(total.result(job.summed), job.worked, job.failed, job.error)
+    return Clipped(total.result(wide), job.worked, job.failed, job.error)

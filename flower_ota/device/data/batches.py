@@ -83,7 +83,8 @@ def _of_tensors(tensors: tuple[Tensor, ...], rows: range | np.ndarray) -> Iterat
         view = slice(int(rows[0]), int(rows[-1]) + 1, step)
         yield as_pair([tensor[view] for tensor in tensors])
         return
-    for part in torch.tensor(rows).split(_batch_size(sum(tensor[0].nbytes for tensor in tensors))):
+    size = _batch_size(sum(tensor[0].nbytes for tensor in tensors))
+    for part in torch.tensor(rows, device="cpu").split(size):
         yield as_pair([tensor.index_select(0, part.to(tensor.device)) for tensor in tensors])
 
 
@@ -111,7 +112,8 @@ def _of_pairs(pairs: list[tuple[Tensor, Any]]) -> Iterator[Batch]:
     size = _group_size(copy_of(pairs[0], torch.float32))
     for start in range(0, len(pairs), size):
         inputs, targets = zip(*pairs[start : start + size], strict=True)
-        column = torch.tensor(targets) if type(targets[0]) is int else torch.stack(targets)
+        are_ints = type(targets[0]) is int
+        column = torch.tensor(targets, device="cpu") if are_ints else torch.stack(targets)
         yield torch.stack(inputs).contiguous(), column.contiguous()
 
 

@@ -20,7 +20,7 @@ from torch.utils.data import (
 )
 
 from flower_ota.device.data.sample import target_key
-from flower_ota.device.data.tables import Table, is_array, is_table
+from flower_ota.device.data.tables import Table, Takes, is_array, is_table
 from flower_ota.device.trees import is_plain
 from flower_ota.errors import InputError
 
@@ -55,6 +55,8 @@ class Samples:
         what is computed from it may be kept.
     hidden
         A key that is no input, and is taken out of each sample unless it is that of the target.
+    columns
+        The names of a table's columns, as `Table` has them.
     """
 
     source: Any
@@ -64,6 +66,7 @@ class Samples:
     by_labels: bool = False
     built_in: bool = False
     hidden: str | None = None
+    columns: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -93,7 +96,7 @@ class Samples:
 
     @property
     def holding(self) -> str:
-        """A lasting digest of which rows these are. It depends on no sample's content."""
+        """A lasting digest of which rows these are. It tells their number, but no content."""
         return self.dealt or digest(self.rows)
 
 
@@ -116,7 +119,7 @@ def samples_of(data: Data) -> Samples:
     if isinstance(data, Samples):
         return data
     if is_table(data):
-        return samples_of(Table(data).dataset())
+        return of_table(Table(data))
     if isinstance(data, DataLoader):
         return _of_loader(data)
     if type(data) is Subset and (found := _of_subset(data)) is not None:
@@ -141,6 +144,13 @@ def samples_of(data: Data) -> Samples:
             "TensorDataset(a, b, y)."
         )
     return Samples(data, range(len(cast(Sized, data))))
+
+
+def of_table(
+    table: Table, floats: torch.dtype = torch.float32, takes: Takes | None = None
+) -> Samples:
+    """Return the samples of a table. The arguments are those of `Table.dataset`."""
+    return Samples(table.dataset(floats, takes), range(len(table.inputs)), columns=table.columns)
 
 
 def _of_subset(subset: Subset[Any]) -> Samples | None:

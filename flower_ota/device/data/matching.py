@@ -1,15 +1,17 @@
 """Read a table as the model and the loss take it. Made-up values decide, never a sample's."""
 
-import itertools
 import warnings
+from collections import Counter
 from contextlib import suppress
+from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
-from flower_ota.device.data.loaders import Data, Samples, samples_of
+from flower_ota.device.data.loaders import Data, Samples, of_table, samples_of
 from flower_ota.device.data.sample import copy_of
-from flower_ota.device.data.tables import Table, is_table
+from flower_ota.device.data.tables import Table, is_table, read_row
 from flower_ota.device.isolation.sample_rng import SampleRng
 from flower_ota.device.isolation.snapshot import Snapshot
 from flower_ota.device.log import FAILURES
@@ -27,25 +29,27 @@ def samples_for(data: Data, model: nn.Module, loss_fn: LossFn) -> Samples:
     """
     if not is_table(data):
         return samples_of(data)
-    table, floats = Table(data), floats_of(model)
-    dtypes = (floats, torch.int64) if table.labels.is_floating_point() else (torch.int64, floats)
-    input_dtypes = [floats] if table.inputs.is_floating_point() else [table.inputs.dtype, floats]
-    for input_dtype, dtype in itertools.product(input_dtypes, dtypes):
-        inputs = torch.empty(table.inputs.shape[1:], dtype=input_dtype)
-        labels = torch.empty(table.labels.shape[1:], dtype=dtype)
-        if _count_losses(model, loss_fn, (inputs, labels)):
-            table.inputs = table.inputs.to(input_dtype)
-            return samples_of(table.dataset(floats, dtype))
-    return samples_of(table.dataset(floats))
+    return of_table(
+        Table(data), floats_of(model), lambda like: _count_losses(model, loss_fn, like) > 0
+    )
 
 
-def losses_as_sample(pair: object, model: nn.Module, loss_fn: LossFn) -> float:
+def losses_as_sample(pair: tuple[Any, Any], model: nn.Module, loss_fn: LossFn) -> float:
     """Count the losses of two arrays of these shapes, read as one sample: 0 if the code fails.
 
     A mean over the batch counts as less than 1.
     """
-    with suppress(InputError):
-        return _count_losses(model, loss_fn, copy_of(pair, floats_of(model)).pair) / _MADE_UP
+    inputs, labels = pair
+    readings = [labels]
+    if type(labels) is list and labels:  # one row could change the shape or the dtype of all
+        [(shape, _)] = Counter(np.shape(read_row(row)) for row in labels).most_common(1)
+        dtypes = torch.int64, floats_of(model)
+        readings = [torch.ones(len(labels), *shape, dtype=dtype, device="cpu") for dtype in dtypes]
+    for reading in readings:
+        with suppress(InputError):
+            like = copy_of((inputs, reading), floats_of(model)).pair
+            if count := _count_losses(model, loss_fn, like):
+                return count / _MADE_UP
     return 0
 
 

@@ -142,7 +142,7 @@ def _only_row(tensor: Tensor) -> Tensor:
 def _tensor(part: Any, floats: torch.dtype) -> Tensor:
     """Return a plain contiguous copy, without a subclass, a layout or a graph of its own."""
     if type(part) is int:
-        return torch.scalar_tensor(part, dtype=torch.int64)
+        return torch.scalar_tensor(part, dtype=torch.int64, device="cpu")
     if isinstance(part, Tensor):
         if part.is_meta:
             raise InputError("A sample holds a meta tensor, which has no values.")

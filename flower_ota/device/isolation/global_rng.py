@@ -14,21 +14,36 @@ import numpy as np
 
 
 class GlobalRngState:
-    """The global generators as they are now, with those of any GPUs among the torch `places`."""
+    """The global generators as they are now.
+
+    Attributes
+    ----------
+    gpus
+        The torch devices whose generators are included: every GPU that this process has begun to
+        use, since code may draw on any of them, and those among the `places`.
+    """
 
     def __init__(self, *places: Any) -> None:
         self._torch: Any = sys.modules.get("torch")
-        self._gpus = [place for place in places if place.type not in ("cpu", "meta")]
+        places = (*_gpus_in_use(self._torch), *places) if self._torch else ()
+        self.gpus = [place for place in dict.fromkeys(places) if place.type not in ("cpu", "meta")]
         self._remember()
 
     def _remember(self) -> None:
         self._python, self._numpy = _states()
         if self._torch:
-            self._seed, self._streams = self._torch.initial_seed(), self._torch_streams()
+            self._seeds, self._streams = self._torch_seeds(), self._torch_streams()
+
+    def _torch_seeds(self) -> list[int]:
+        torch, seeds = self._torch, [self._torch.initial_seed()]
+        for gpu in self.gpus:  # not every kind of GPU has an `initial_seed` of its own
+            state = torch.get_device_module(gpu).get_rng_state(gpu)
+            seeds.append(torch.Generator(gpu).set_state(state).initial_seed())
+        return seeds
 
     def _torch_streams(self) -> list[Any]:
         torch = self._torch
-        on_gpus = [torch.get_device_module(gpu).get_rng_state(gpu) for gpu in self._gpus]
+        on_gpus = [torch.get_device_module(gpu).get_rng_state(gpu) for gpu in self.gpus]
         return [torch.get_rng_state(), *on_gpus]
 
     def restore(self) -> None:
@@ -37,7 +52,7 @@ class GlobalRngState:
         np.random.set_state(pickle.loads(self._numpy))  # noqa: NPY002
         if self._torch:
             self._torch.set_rng_state(self._streams[0])
-            for gpu, state in zip(self._gpus, self._streams[1:], strict=True):
+            for gpu, state in zip(self.gpus, self._streams[1:], strict=True):
                 self._torch.get_device_module(gpu).set_rng_state(state, gpu)
 
     @property
@@ -49,14 +64,15 @@ class GlobalRngState:
 
     @property
     def reseeded(self) -> bool:
-        """Whether torch's generator has been given a new seed."""
-        return self._torch.initial_seed() != self._seed
+        """Whether one of torch's generators has been given a new seed."""
+        return self._torch_seeds() != self._seeds
 
     def renew(self) -> bool:
         """Keep the sample that has just run from steering the numbers that later ones get.
 
-        Samples may draw from torch's generator in turn. If one has seeded it, or has touched one of
-        the other two, that gets a new seed from its saved state. Returns whether any did.
+        Samples may draw from torch's generators in turn. If one has seeded any of those, or has
+        touched NumPy's or Python's, that library gets a new seed from its saved state. Returns
+        whether any did.
         """
         torch = self._torch
         seeded_torch = self.reseeded
@@ -64,7 +80,7 @@ class GlobalRngState:
         used_numpy, used_python = numpy != self._numpy, python != self._python
         if seeded_torch:
             torch.set_rng_state(self._streams[0])
-            torch.manual_seed(int(torch.randint(2**62, (), device="cpu")))
+            torch.manual_seed(int(torch.randint(2**62, (), device="cpu")))  # the GPUs' too
         if used_numpy:
             np.random.set_state(pickle.loads(self._numpy))  # noqa: NPY002
             np.random.seed(np.random.randint(2**31, size=8))  # noqa: NPY002
@@ -75,6 +91,17 @@ class GlobalRngState:
         if renewed:
             self._remember()
         return renewed
+
+
+def _gpus_in_use(torch: Any) -> list[Any]:
+    """List the devices of torch's accelerator, without starting one that is still idle."""
+    kind = torch.accelerator.current_accelerator()
+    if kind is None:
+        return []
+    module = torch.get_device_module(kind)
+    if not getattr(module, "is_initialized", module.is_available)():  # MPS has no idle state
+        return []
+    return [torch.device(kind.type, index) for index in range(module.device_count())]
 
 
 def _states() -> tuple[Any, bytes]:

@@ -31,7 +31,7 @@ class SampleRng:
     seed
         Makes the draws repeat. Torch's generator then runs as one stream from this seed.
     place
-        The model's device, whose generator is included.
+        The model's device. Its generator is included, like that of every other GPU in use.
     key
         Without a seed, takes the place of fresh secret entropy, so that an audit can repeat.
     """
@@ -41,7 +41,6 @@ class SampleRng:
     ) -> None:
         self._seed, self._place, self._turns = seed, place, 0
         self._key = (key or secrets.token_bytes(32)) if seed is None else b"%d" % seed
-        self._gpu: Any = None if place.type in ("cpu", "meta") else torch.get_device_module(place)
 
     def __enter__(self) -> Self:
         self._callers = GlobalRngState(self._place)
@@ -90,9 +89,9 @@ class SampleRng:
 
     def _seed_torch(self, seed: int) -> None:
         torch.default_generator.manual_seed(seed)
-        if self._gpu:
-            state = torch.Generator(self._place).manual_seed(seed).get_state()
-            self._gpu.set_rng_state(state, self._place)
+        for gpu in self._callers.gpus:
+            state = torch.Generator(gpu).manual_seed(seed).get_state()
+            torch.get_device_module(gpu).set_rng_state(state, gpu)
 
 
 def _reseed(generator: Any, seed: int) -> None:

@@ -1,6 +1,5 @@
 """Local training of many devices at once, with a copy of the weights for each under vmap."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from operator import itemgetter
@@ -12,8 +11,11 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.overrides import TorchFunctionMode
 
-from flower_ota.device._torch import has_backward_hooks
+from flower_ota.device._torch import VmapLevel, has_backward_hooks
+from flower_ota.device.clipping.fast import Unsupported
 from flower_ota.device.clipping.fast.devices import DeviceBatch, blocks_of, equal_groups
+from flower_ota.device.clipping.fast.guard import Guard
+from flower_ota.device.clipping.fast.selftest import fast_path_works
 from flower_ota.device.clipping.sequential import snapshot_of
 from flower_ota.device.isolation.global_rng import GlobalRngState
 from flower_ota.device.isolation.sample_rng import SampleRng
@@ -26,8 +28,6 @@ from flower_ota.errors import InputError
 
 _BLOCK_BYTES = 8 << 20  # of updates at a time
 _STEP_BYTES = 4 << 20  # of samples in one step of all devices
-# vmap joins the devices' tables and skips the range check, so an index could reach a neighbour's.
-_UNCHECKED = ("embedding", "one_hot")
 
 
 class OneAtATime(Exception):
@@ -50,8 +50,8 @@ def local_updates(
     Raises
     ------
     OneAtATime
-        Before the first block, if the model has buffers, draws random numbers, looks up
-        embeddings, or does anything else that vmap cannot do for each device apart.
+        Before the first block, if the model has buffers, draws random numbers, takes a
+        branch on some devices only, or does anything else that the `Guard` refuses.
     """
     trainer = _Trainer(model, loss_fn, sgd)
     remaining = iter(() if seeds is None else seeds)
@@ -59,8 +59,7 @@ def local_updates(
         own = list(islice(remaining, len(counts)))
         if seeds is not None and len(own) < len(counts):
             raise InputError("seeds must hold one seed for each device.")
-        with torch.inference_mode(False), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
+        with torch.inference_mode(False):
             trainer.fill(block, batch, counts, own or [None] * len(counts))
         yield block
     if trainer.errors:
@@ -77,7 +76,7 @@ class _Trainer:
     def __init__(self, model: nn.Module, loss_fn: LossFn, sgd: LocalSGD) -> None:
         self.model, self.loss_fn, self.sgd = model, loss_fn, sgd
         named = {name: p for name, p in model.named_parameters("model") if p.requires_grad}
-        self.loss = _MeanLoss(model, loss_fn, set(map(id, named.values())))
+        self.loss = _MeanLoss(model, loss_fn)
         _require_plain(self.loss, named)
         self.names, self.params = list(named), list(named.values())
         self.errors: list[str] = []
@@ -96,7 +95,7 @@ class _Trainer:
                 group = [(d, s, seeds[d]) for d, s in zip(devices[some], starts[some], strict=True)]
                 self._train(block, batch, group, count)
         for row in (~torch.linalg.vector_norm(block, dim=1).isfinite()).nonzero()[:, 0]:
-            if not block[row].double().square().sum().isfinite():
+            if not block[row].cpu().double().square().sum().isfinite():
                 block[row] = 0
                 self.errors.append("the update is not finite")
         self._begun = True
@@ -106,6 +105,8 @@ class _Trainer:
         try:
             ends = self._together(batch, self._orders(starts, seeds, count))
         except FAILURES as error:
+            if isinstance(error, Unsupported) and not self._begun:
+                raise OneAtATime(described(error)) from error
             if len(group) > 1:
                 for half in (group[: len(group) // 2], group[len(group) // 2 :]):
                     self._train(block, batch, half, count)
@@ -122,12 +123,14 @@ class _Trainer:
     def _orders(self, starts: tuple, seeds: tuple, count: int) -> Tensor:
         """Return the rows that each device takes, in shape (devices, epochs, count)."""
         own = torch.Generator()
-        orders = torch.empty(len(seeds), max(0, self.sgd.epochs), count, dtype=torch.int64)
+        orders = torch.empty(
+            len(seeds), max(0, self.sgd.epochs), count, dtype=torch.int64, device="cpu"
+        )
         for epochs, seed in zip(orders.unbind(), seeds, strict=True):
             generator = None if seed is None else own.manual_seed(int(seed))
             for order in epochs.unbind():
-                torch.randperm(count, generator=generator, out=order)
-        return orders + torch.tensor(starts)[:, None, None]
+                torch.randperm(count, generator=generator, out=order, device="cpu")
+        return orders + torch.tensor(starts, device="cpu")[:, None, None]
 
     def _together(self, batch: Batch, orders: Tensor) -> list[Tensor]:
         """Return the trained weights, with the device on the first axis."""
@@ -142,6 +145,8 @@ class _Trainer:
                 placed = to_model(self.model, (inputs, labels))
                 perceptrons.step(self._layers, self.loss_fn, own, placed, self.sgd.rate)
             return weights
+        if not fast_path_works():
+            raise Unsupported("vmap does not work as expected")
         rng_state = GlobalRngState()
         try:
             for rows in steps:
@@ -150,16 +155,16 @@ class _Trainer:
             self._snapshot.restore()
             drew = rng_state.renew()
         if drew:
-            raise OneAtATime("the model or the loss uses a global random generator")
+            raise Unsupported("the model or the loss uses a global random generator")
         return weights
 
     @torch.enable_grad()
     def _step(self, weights: list[Tensor], batch: Batch) -> None:
-        def loss_of(own: list[Tensor], samples: Batch) -> Tensor:
-            return functional_call(self.loss, dict(zip(self.names, own, strict=True)), (samples,))
-
         tracked = [weight.detach().requires_grad_() for weight in weights]
-        losses = torch.vmap(loss_of)(tracked, batch)
+        with VmapLevel(len(weights[0]), randomness="error") as level:
+            own = dict(zip(self.names, map(level.wrap, tracked), strict=True))
+            arguments = map_tensors(level.wrap, batch), _Guarded(level, self.params)
+            losses = level.unwrap(functional_call(self.loss, own, arguments))
         gradients = torch.autograd.grad(losses.sum(), tracked, materialize_grads=True)
         for weight, gradient in zip(weights, gradients, strict=True):
             weight.sub_(gradient, alpha=self.sgd.rate)
@@ -180,36 +185,36 @@ class _Trainer:
 class _MeanLoss(nn.Module):
     """The model with its loss, so that a loss that reads the weights gets the device's own."""
 
-    def __init__(self, model: nn.Module, loss_fn: LossFn, shared: set[int]) -> None:
+    def __init__(self, model: nn.Module, loss_fn: LossFn) -> None:
         super().__init__()
-        self.model, self.loss_fn, self.shared = model, loss_fn, shared
+        self.model, self.loss_fn = model, loss_fn
 
-    def forward(self, batch: Batch) -> Tensor:
-        with _Apart(self.shared) as apart:
-            loss = mean_loss(self.model, self.loss_fn, batch)
-        if apart.error:  # the user's `except` must not act on all devices for one
-            raise apart.error
-        return loss
+    def forward(self, batch: Batch, mode: "_Guarded") -> Tensor:
+        with mode.guard.watching(), mode:
+            return mean_loss(self.model, self.loss_fn, batch)
 
 
-class _Apart(TorchFunctionMode):
-    """Refuses the operations that vmap would not do as each device does them alone."""
+class _Guarded(TorchFunctionMode):
+    """Hands each operation to the guard, unless it uses the real `params`, which all share."""
 
-    def __init__(self, shared: set[int]) -> None:
+    def __init__(self, level: VmapLevel, params: list[nn.Parameter]) -> None:
         super().__init__()
-        self.shared = shared  # the ids of the real parameters
-        self.error: Exception | None = None
+        self.guard, self._shared = Guard(level, _agreed), set(map(id, params))
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        try:
-            if (name := getattr(func, "__name__", "")).startswith(_UNCHECKED):
-                raise OneAtATime(f"vmap does not check the indices of {name}")
-            if not self.shared.isdisjoint(map(id, leaves((args, kwargs)))):
-                raise OneAtATime("a parameter is used other than through its module")
-            return func(*args, **(kwargs or {}))
-        except Exception as error:
-            self.error = self.error or error
-            raise
+        return self.guard.operation(self._run, func, types, args, kwargs or {})
+
+    def _run(self, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if not self._shared.isdisjoint(map(id, leaves((args, kwargs)))):
+            raise Unsupported("a parameter is used other than through its module")
+        return self.guard.call(func, args, kwargs)
+
+
+def _agreed(conditions: Tensor) -> bool:
+    """Return the turn that all devices take at an `if`."""
+    if conditions.any() != conditions.all():
+        raise Unsupported("the devices take different branches")
+    return bool(conditions[0])
 
 
 def _require_plain(loss: _MeanLoss, params: dict[str, Any]) -> None:

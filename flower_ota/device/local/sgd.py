@@ -41,7 +41,7 @@ class LocalSGD:
     ) -> None:
         """Train `model` in place. Errors pass through."""
         for batch in (batch for _ in range(self.epochs) for batch in batches()):
-            for rows in torch.randperm(count_of(batch)).split(BATCH):
+            for rows in torch.randperm(count_of(batch), device="cpu").split(BATCH):
                 try:
                     self.step(model, loss_fn, map_tensors(itemgetter(rows), batch))
                 except ValueError as error:  # as from BatchNorm, on a last batch of one

@@ -4,7 +4,6 @@ Clipping hands the model and the loss one sample at a time. A survival, contrast
 then has nothing to compare it with, and a run would spend its budget on gradients of zero.
 """
 
-import copy
 import enum
 import math
 import warnings
@@ -19,7 +18,8 @@ from flower_ota.device.clipping.sequential import is_stateless, is_stock_loss
 from flower_ota.device.isolation.sample_rng import SampleRng
 from flower_ota.device.isolation.snapshot import Snapshot
 from flower_ota.device.log import FAILURES
-from flower_ota.device.models import call_model, place_of, to_model
+from flower_ota.device.models import call_model, to_model
+from flower_ota.device.preflight.on_cpu import on_cpu
 from flower_ota.device.preflight.synthetic import SIZE, synthetic_batches
 from flower_ota.device.trees import Batch, LossFn, map_tensors, rows_of, widened
 
@@ -144,11 +144,12 @@ class _Trial:
 @contextmanager
 def _trial(model: nn.Module, loss_fn: LossFn) -> Iterator[_Trial]:
     """Yield a trial on the CPU, with no parameter all zero. The model is left as it was."""
-    if place_of(model).type != "cpu":
-        # A made-up class that is out of range would end every later use of a GPU in this process.
-        model = copy.deepcopy(model).cpu()
-        loss_fn = copy.deepcopy(loss_fn).cpu() if isinstance(loss_fn, nn.Module) else loss_fn
-    with Snapshot(*model.parameters()), SampleRng(0), warnings.catch_warnings(action="ignore"):
+    with (
+        on_cpu(model, loss_fn) as (model, loss_fn),
+        Snapshot(*model.parameters()),
+        SampleRng(0),
+        warnings.catch_warnings(action="ignore"),
+    ):
         for parameter in model.parameters():
             if parameter.requires_grad and not parameter.any():  # all outputs might be alike
                 fan_in = parameter.shape[1:].numel()

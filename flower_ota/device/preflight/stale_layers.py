@@ -5,7 +5,6 @@ unit="device" buffers travel with the update, clipped and noisy. Running statist
 the vectors of a spectral norm and the range of an observer do not.
 """
 
-import copy
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -17,7 +16,8 @@ from flower_ota.device.isolation.restorers import same_values
 from flower_ota.device.isolation.sample_rng import SampleRng
 from flower_ota.device.isolation.snapshot import Snapshot
 from flower_ota.device.log import FAILURES
-from flower_ota.device.models import call_model, place_of, to_model
+from flower_ota.device.models import call_model, to_model
+from flower_ota.device.preflight.on_cpu import on_cpu
 from flower_ota.device.preflight.synthetic import synthetic_batches
 from flower_ota.device.trees import Batch, is_plain, rows_of
 
@@ -92,14 +92,9 @@ def _written_entries(model: nn.Module, like: Batch) -> list[str] | None:
     """Return the untrained entries that made-up inputs change, or None if the model takes none."""
     if not _untrained_state(model):
         return []
-    if place_of(model).type != "cpu":  # a made-up token out of range would end all work on a GPU
-        try:
-            model = copy.deepcopy(model).cpu()
-        except Exception:
-            return None
-    before = {name: tensor.clone() for name, tensor in _untrained_state(model).items()}
     has_run = False
-    with Snapshot(model), SampleRng(0):
+    with on_cpu(model) as (model, _), Snapshot(model), SampleRng(0):
+        before = {name: tensor.clone() for name, tensor in _untrained_state(model).items()}
         for batch in synthetic_batches(like):
             has_run |= _runs_on(model, batch)
             has_run |= _runs_on(model, rows_of(batch, slice(1)))

@@ -26,7 +26,7 @@ from flower_ota.device.data.reader import Reader
 from flower_ota.device.isolation.sample_rng import SampleRng
 from flower_ota.device.local.sgd import BATCH, LocalSGD
 from flower_ota.device.log import FAILURES, described, log, unlogged
-from flower_ota.device.models import floats_of
+from flower_ota.device.models import floats_of, place_of
 from flower_ota.device.preflight.comparing import Compares, compares_samples
 from flower_ota.device.preflight.stale_layers import stale_layer
 from flower_ota.device.preflight.synthetic import synthetic_batches
@@ -43,13 +43,19 @@ _NEEDS_A_BATCH = (
     "losses do. Under unit = sample it gets one sample at a time, and then has no gradient. Use "
     "unit = device, or put all that is compared into each sample, such as a pair or a triplet."
 )
+_UNCHECKED = (
+    "The model lies on a GPU, and it or the loss does not run on the CPU with made-up samples. So "
+    "two mistakes could not be ruled out: a loss that compares the samples of a batch, and a layer "
+    "that updates a buffer in forward. Neither learns under unit = sample. To check for them, run "
+    "one round with the model on the CPU."
+)
 
 
 class Preflight:
     """The trial of a model and a loss on the samples of one device, or of several.
 
-    A mistake that shows without any sample raises InputError. Nothing is logged, since the rounds
-    report the samples that fail.
+    A mistake that shows without any sample raises InputError. The samples that fail are not
+    logged, since the rounds report them.
 
     Attributes
     ----------
@@ -88,6 +94,12 @@ class Preflight:
         """Whether the loss gets one sample at a time, but seems to be written for a batch."""
         return self._comparison not in (Compares.UNKNOWN, Compares.NO)
 
+    @property
+    def unchecked(self) -> str:
+        """A warning if the checks on made-up samples could not run for a GPU's model, or ""."""
+        is_due = self._unit == "sample" and self._forms and place_of(self._model).type != "cpu"
+        return _UNCHECKED if is_due and self._comparison is Compares.UNKNOWN else ""
+
     def problem(self, everything: Iterable[Samples], *, private: bool) -> str:
         """Say why training is hopeless, or return an empty text.
 
@@ -101,6 +113,8 @@ class Preflight:
         if self._comparison is Compares.ONLY:
             return f"{_NEEDS_A_BATCH} {WHATEVER_THE_VALUES}"
         if self._works:
+            if self.unchecked:
+                log.warning(self.unchecked)
             return ""
         errors = self.errors
         is_one_unit = self._unit == "device" or sum(map(len, self._parts)) == 1

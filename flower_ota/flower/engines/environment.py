@@ -31,7 +31,10 @@ _SETTINGS = {
     # Flower's workers need their own runtime environment, so those started early go unused.
     "RAY_enable_worker_prestart": "0",
     "RAY_prestart_worker_first_driver": "0",
+    # Otherwise Ray hides the GPUs from a worker that has reserved none. Ours share them.
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
     "PYTHONUNBUFFERED": "1",
+    "PYTHONIOENCODING": "utf-8:backslashreplace",  # as we read their output, in any locale
 }
 
 # Ray puts Unix sockets about 70 bytes below its folder, and their paths hold 103 at most.
@@ -50,7 +53,7 @@ def offline_environment() -> Iterator[dict[str, str]]:
         root = "/tmp"
     with tempfile.TemporaryDirectory(prefix="ota-", dir=root, ignore_cleanup_errors=True) as home:
         # Without this file Ray asks cloud metadata addresses where it runs, even with stats off.
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}\n")
+        Path(home, "ray_bootstrap_config.yaml").write_bytes(b"{}\n")
         inherited = {key: value for key, value in os.environ.items() if not key.startswith("FLWR_")}
         no_proxy = inherited.get("no_proxy") or inherited.get("NO_PROXY")
         no_proxy = "*" if no_proxy == "*" else ",".join(filter(None, [HOST, "localhost", no_proxy]))

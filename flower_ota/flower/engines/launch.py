@@ -111,7 +111,7 @@ def _supervisor(
 ) -> Iterator[subprocess.Popen[bytes]]:
     """Start the supervisor, and on leaving wait until it has cleaned up."""
     job_file = Path(environment["HOME"], "job.json")
-    job_file.write_text(json.dumps(asdict(job)))
+    job_file.write_text(json.dumps(asdict(job)), "utf-8")
     process = subprocess.Popen(
         [sys.executable, "-P", "-m", "flower_ota.flower.engines.supervisor", job_file],
         env=environment,

@@ -101,6 +101,7 @@ class Supervisor:
             env={**os.environ, **variables},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
+            encoding="utf-8",
             errors="replace",
         )
         _relay(line for line in child.stdout or [] if not _POLLING.search(line))
@@ -207,7 +208,7 @@ def _ray_resources(num_nodes: int) -> dict[str, int]:
 def main(job_file: Path) -> int:
     """Supervise a job. Return 0 if it completed, 1 if the app failed, 2 if the runtime did."""
     processes.adopt_orphans()
-    supervisor = Supervisor(Job(**json.loads(job_file.read_text())), job_file.parent)
+    supervisor = Supervisor(Job(**json.loads(job_file.read_bytes())), job_file.parent)
     try:
         supervisor.run()
     except (InputError, RunError, OSError) as error:

@@ -35,7 +35,7 @@ def clipped_canary(clip: float, votes: bool = False) -> float:
 
     huge, norms = _HUGE * clip, []
     poll = Poll(length=clip, clip=3 * clip, weight=1.0, span=1.0, centre=0.0, input_scale=0.5)
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         for model in (Branches(False), Branches(True)):
             for row in (
                 [huge, 0, 0],
@@ -43,7 +43,10 @@ def clipped_canary(clip: float, votes: bool = False) -> float:
                 [0, 0, huge],
                 [huge, 1, huge],
             ):
-                batch = torch.tensor([row], dtype=torch.float64), torch.zeros(1)
+                batch = (
+                    torch.tensor([row], dtype=torch.float64, device="cpu"),
+                    torch.zeros(1, device="cpu"),
+                )
                 if votes:
                     sums = clipping.try_clipped_sum(model, lambda out, _: out, [batch], poll).sums
                 else:

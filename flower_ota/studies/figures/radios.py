@@ -88,28 +88,33 @@ class Comparison:
                 yield Row(x, settings.access, settings.power, metric, *ends, extra)
 
 
-_AS_PUBLISHED = {"power": "static", "gradient-bound": "clip"}
-_TRUNCATED = {"truncation": 0.3}
+_STATIC = {"power": "static"}
+_TRUNCATED = _STATIC | {"truncation": 0.3}
+_OUR_BOUND = {"gradient-bound": "auto"}
 SCHEMES: dict[str, dict[str, Any]] = {
-    "broadband analog": _AS_PUBLISHED | _TRUNCATED | {"power-limit": "run"},
-    "COTAF": _AS_PUBLISHED | _TRUNCATED | {"gradient-bound": "pilot"},
-    "Cao": _AS_PUBLISHED | {"inversion": "partial"},
-    "GBMA": _AS_PUBLISHED | {"inversion": "phase"},
-    "Seif": _AS_PUBLISHED | {"power": "artificial-noise"},
-    "Koda": _AS_PUBLISHED,
-    "ours": {},
-    "ours, partial": {"inversion": "partial"},
+    "broadband analog": _TRUNCATED | {"power-limit": "run"},
+    "COTAF": _TRUNCATED,
+    "Cao": _STATIC | {"inversion": "partial"},
+    "GBMA": _STATIC | {"inversion": "phase"},
+    "Seif": {"power": "artificial-noise"},
+    "Koda": _STATIC,
+    "ours (auto)": _OUR_BOUND,
+    "ours (auto), partial": _OUR_BOUND | {"inversion": "partial"},
 }
-"""The settings that come closest to the field's named schemes. See docs/comparisons.md."""
+"""Our settings that come closest to the field's named schemes. See docs/comparisons.md.
+
+None is the authors' own code. Each is shown under every G, and ours keep their default throughout.
+"""
+_BOUNDS = {bound: {"gradient-bound": bound} for bound in ("pilot", "auto", "clip")}
 
 COMPARISONS = {
     "schemes": Comparison(
         "snr-db",
-        {"scheme": tuple(SCHEMES), "G": ("their own", "auto"), "snr-db": range(-15, 31, 5)},
+        {"G": tuple(_BOUNDS), "scheme": tuple(SCHEMES), "snr-db": range(-15, 31, 5)},
         trials=100,
         panels="G",
         fixed={"fading": "rayleigh"},
-        bundles=SCHEMES | {"their own": {}, "auto": {"gradient-bound": "auto"}},
+        bundles=_BOUNDS | SCHEMES,
     ),
     "antennas": Comparison(
         "snr-db",

@@ -5,6 +5,7 @@ A pickle will not do: it holds addresses, line numbers and the name of a noteboo
 
 import dis
 import hashlib
+import itertools
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,8 +20,11 @@ from flower_ota.device.isolation.user_code import is_users
 _BOOKKEEPING = ("__doc__", "__module__", "__firstlineno__", "__slotnames__", "_abc_impl")
 
 
-def fingerprint(thing: Any) -> str:
+def fingerprint(thing: Any, *, with_lines: bool = False) -> str:
     """Digest the user's code, with the values that it refers to. Libraries count by name.
+
+    From Python 3.13 on, the body of a class holds its line number. That counts only `with_lines`,
+    as it did in the digests that version 0.2.0 stored.
 
     Examples
     --------
@@ -37,7 +41,9 @@ def fingerprint(thing: Any) -> str:
             return hashlib.sha256(value).digest()
         if id(value) not in known:
             known[id(value)] = value, b"itself"
-            parts = [digest(part) for part in _parts(value)]
+            has_line = isinstance(value, CodeType) and "__firstlineno__" in value.co_names
+            found = _steps(value) if has_line and not with_lines else _parts(value)
+            parts = [digest(part) for part in found]
             parts = sorted(parts) if isinstance(value, set | frozenset) else parts
             content = b"".join([type(value).__name__.encode(), *parts])
             known[id(value)] = value, hashlib.sha256(content).digest()
@@ -76,6 +82,14 @@ def _parts(value: Any) -> Iterator[Any]:
         yield value.fget
     else:
         yield from _instance_parts(value)
+
+
+def _steps(body: CodeType) -> Iterator[Any]:
+    """Yield the instructions of a class's body, less the one that loads its line number."""
+    steps = [step for step in dis.get_instructions(body) if step.opname != "EXTENDED_ARG"]
+    for step, following in itertools.pairwise([*steps, steps[0]]):
+        if following.argval != "__firstlineno__":
+            yield step.opname, step.argval
 
 
 def _function_parts(function: FunctionType) -> Iterator[Any]:

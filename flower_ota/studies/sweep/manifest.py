@@ -61,6 +61,9 @@ def difference(stored: Manifest, wanted: Manifest, grid: Grid) -> str | None:
         return "it has another grid (see sweep.json)"
     files = {moved.get(name, name): digest for name, digest in wanted["files"].items()}
     changed = [name for name, digest in files.items() if stored["files"].get(name) != digest]
+    if changed:  # an earlier release may have digested the same code with its line numbers
+        earlier = {moved.get(name, name): x for name, x in source_digests(grid, True).items()}
+        changed = [name for name in changed if stored["files"].get(name) != earlier[name]]
     if stored.get("images", wanted["images"]) != wanted["images"]:
         changed.append("the image data")
     return f"{', '.join(changed)} has changed since" if changed else None
@@ -86,7 +89,7 @@ def _moved(before: dict[str, str], now: dict[str, str]) -> dict[str, str]:
     return {new: old for new, old in pairs if new not in before and now[new] == before[old]}
 
 
-def source_digests(grid: Grid) -> dict[str, str]:
+def source_digests(grid: Grid, with_lines: bool = False) -> dict[str, str]:
     """Digest each trace, each module that a setting names, and each object from Python."""
     sources: dict[str, Any] = {}
     for point in grid.points:
@@ -99,14 +102,14 @@ def source_digests(grid: Grid) -> dict[str, str]:
                 sources[reference] = point.own[name]
             elif source:
                 sources[module] = Path(source)
-    return {name: _source_digest(name, source) for name, source in sources.items()}
+    return {name: _source_digest(name, source, with_lines) for name, source in sources.items()}
 
 
-def _source_digest(name: str, source: Any) -> str:
+def _source_digest(name: str, source: Any, with_lines: bool) -> str:
     if isinstance(source, Path):
         return _digest(source.read_bytes())
     try:
-        return fingerprint(source)
+        return fingerprint(source, with_lines=with_lines)
     except Exception as error:
         raise InputError(
             f"{name} cannot be compared with what a folder holds ({type(error).__name__}: "

@@ -2,19 +2,25 @@
 
 import itertools
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from flower_ota.federation import notices
 from flower_ota.settings import Settings
+from flower_ota.settings.declaration import OF_THE_DATA
+from flower_ota.settings.idle import idle_settings, idle_warning, lacking
+from flower_ota.studies import RUN_ONLY
 from flower_ota.studies.plots import write_plots
 from flower_ota.studies.sweep.earlier import as_begun
 from flower_ota.studies.sweep.grid import Grid, Point
 from flower_ota.studies.sweep.store import FolderStore, Store
 from flower_ota.studies.table import Row, estimate, write_table
 from flower_ota.studies.trials import Batch, batch_size, is_batched, run_trials
+from flower_ota.text import printable
 
 Work = tuple[int, range]
 """A batch to run: its point's place in the grid, and its seeds."""
@@ -72,8 +78,23 @@ def sweep(
         "reused_trials": reused,
         "files": [str(out / f"sweep.{kind}") for kind in ("csv", "png", "pdf")] if out else [],
         "note": NOTE + corrections,
+        "warning": notices.as_warning(_warnings(grid, corrections)),
         "rows": [row.record(extra) for row in rows],
     }
+
+
+def _warnings(grid: Grid, corrections: str) -> Iterator[str]:
+    """Yield what spoils a sweep. A setting is idle only if it is so at every point."""
+    every = [point.settings for point in grid.points]
+    if any(settings.uplink for settings in every):
+        yield notices.UPLINK
+    idle = [idle_settings(settings) for settings in every]
+    unread = RUN_ONLY + OF_THE_DATA * any(":" in settings.task for settings in every)
+    for name, need in dict(ChainMap(*idle)).items():
+        if name not in unread and all(lacking(settings, name) for settings in every):
+            yield idle_warning(name, need)
+    if corrections:
+        yield corrections.strip()
 
 
 def batches(settings: Settings, trials: int) -> Iterator[range]:
@@ -111,7 +132,8 @@ def _spends_channel_otherwise(settings: Settings) -> bool:
 
 def _rows(grid: Grid, point: Point, trials: Batch, uses: bool) -> Iterator[Row]:
     settings = point.settings
-    x, *extra = [point.labels[name] for name in grid.columns] or [""]
+    labels = [point.labels[name] for name in grid.columns] or [""]
+    x, *extra = [printable(label) if isinstance(label, str) else label for label in labels]
     hidden = {
         "spent",
         "energy" if settings.power == "ideal" else "",

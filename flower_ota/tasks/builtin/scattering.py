@@ -115,9 +115,14 @@ def _mix(maps: torch.Tensor, rows: torch.Tensor, columns: torch.Tensor) -> torch
 @functools.cache
 def _morlet_filters(scale: int) -> torch.Tensor:
     """Real parts, then imaginary parts, of the zero-mean wavelets: (16, 1, size, size)."""
-    offsets = torch.arange(-_RADII[scale], _RADII[scale] + 1, dtype=torch.float64) / 2**scale
+    offsets = (
+        torch.arange(-_RADII[scale], _RADII[scale] + 1, dtype=torch.float64, device="cpu")
+        / 2**scale
+    )
     y, x = torch.meshgrid(offsets, offsets, indexing="ij")
-    angles = torch.arange(ANGLES, dtype=torch.float64).view(-1, 1, 1, 1) * math.pi / ANGLES
+    angles = (
+        torch.arange(ANGLES, dtype=torch.float64, device="cpu").view(-1, 1, 1, 1) * math.pi / ANGLES
+    )
     along, across = x * angles.cos() + y * angles.sin(), y * angles.cos() - x * angles.sin()
     envelope = torch.exp(-((along / 0.8) ** 2 + (across / 1.6) ** 2) / 2)
     envelope /= envelope.sum(dim=(2, 3), keepdim=True)
@@ -129,8 +134,8 @@ def _morlet_filters(scale: int) -> torch.Tensor:
 @functools.cache
 def _pooling_weights(size: int, stride: int) -> torch.Tensor:
     """Gaussian means around each cell's centre, of `size` samples with `stride` to a cell."""
-    positions = torch.arange(size) * (STRIDE // stride)
-    centres = torch.arange(size // stride)[:, None] * STRIDE + (STRIDE - 1) / 2
+    positions = torch.arange(size, device="cpu") * (STRIDE // stride)
+    centres = torch.arange(size // stride, device="cpu")[:, None] * STRIDE + (STRIDE - 1) / 2
     distances = (positions - centres).abs() / _POOLING_WIDTH
     return functional.normalize(torch.exp(-(distances**2) / 2) * (distances < 5), p=1)
 
@@ -138,5 +143,5 @@ def _pooling_weights(size: int, stride: int) -> torch.Tensor:
 @functools.cache
 def _neighbour_weights(size: int) -> torch.Tensor:
     """Means of each cell and its two neighbours, weighted 1:2:1."""
-    cells = torch.arange(size)
+    cells = torch.arange(size, device="cpu")
     return functional.normalize((2.0 - (cells - cells[:, None]).abs()).clamp(min=0), p=1)

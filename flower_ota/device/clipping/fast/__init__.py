@@ -2,4 +2,4 @@
 
 
 class Unsupported(Exception):
-    """The fast path cannot be sure of its result, so the plain loop takes over."""
+    """A fast path cannot be sure of its result, so each sample or device runs by itself."""

@@ -42,7 +42,7 @@ def _class_loss(
 
 
 def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor | None:
-    """vmap would skip the check of the range, so a sample that fails alone would count."""
+    """The guard would call it once for each sample."""
     return F.one_hot(tensor, num_classes) if num_classes > 0 else None
 
 

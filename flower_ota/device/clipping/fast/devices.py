@@ -9,6 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from flower_ota.device.clipping.adding import FEW, in_float64, sum_by_blocks
 from flower_ota.device.clipping.fast.route import Routes
 from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.loop import add_batches
@@ -41,7 +42,7 @@ def try_clipped_sums(
     Tensor
         Of shape (devices, d), with the trainable parameters flattened and joined in their order.
         A poll's votes come last. The caller may write to it, and the next block takes its place in
-        memory.
+        memory. It is in float64 if one of its devices has more than `FEW` samples.
 
     Examples
     --------
@@ -54,9 +55,12 @@ def try_clipped_sums(
     job = Job(model, loss_fn, clip)
     routes, sizes = Routes(), [p.numel() for p in job.summed.values()]
     for batch, counts, block in blocks_of(batches, list(job.summed.values()), _BLOCK_BYTES):
+        has_many = counts > FEW
+        if has_many.any():
+            block = in_float64(block)
         columns = dict(zip(job.summed, block.zero_().split(sizes, 1), strict=False))
         owners = np.arange(len(counts)).repeat(counts)
-        add_batches(job, [batch], DeviceSums(columns, owners), routes.add)
+        add_batches(job, [batch], DeviceSums(columns, owners, has_many), routes.add)
         yield block
     job.report()
 
@@ -67,7 +71,7 @@ def blocks_of(
     """Yield the samples and counts of as many devices as fit a buffer, and that buffer."""
     dtype = reduce(torch.promote_types, (p.dtype for p in params), torch.float32)
     width, place = sum(p.numel() for p in params), params[0].device if params else None
-    size, buffer = max(1, nbytes // max(1, width * dtype.itemsize)), torch.empty(0)
+    size, buffer = max(1, nbytes // max(1, width * dtype.itemsize)), torch.empty(0, device="cpu")
     for inputs, targets, given in batches:
         batch = checked((inputs, targets))
         counts, start = _checked_counts(given, count_of(batch)), 0
@@ -98,6 +102,7 @@ class DeviceSums:
 
     sums: dict[str, Tensor]
     owners: np.ndarray  # the device of each sample, in ascending order
+    has_many: np.ndarray  # for each device, whether its samples are summed by blocks
 
     def at(self, rows: Rows) -> "DeviceSums":
         return replace(self, owners=self.owners[_for_numpy(rows)])
@@ -105,13 +110,29 @@ class DeviceSums:
     def add(self, gradients: dict[str, Gradients], weights: Tensor, rows: Rows = ALL) -> None:
         positions = None if rows is ALL else np.arange(len(self.owners))[_for_numpy(rows)]
         for devices, starts, count in equal_groups(self.owners[_for_numpy(rows)]):
-            samples = _stretches(starts, count, weights.device)
-            grouped = weights[samples].view(-1, count)
-            if positions is not None:
-                samples = torch.as_tensor(positions, device=weights.device)[samples]
-            places = _stretches(devices, 1, weights.device)
+            by_blocks = self.has_many[devices]
+            for device, start in zip(devices[by_blocks], starts[by_blocks], strict=True):
+                own, samples = _chosen(weights, positions, start[None], count)
+                for name, part in gradients.items():
+                    total = self.sums[name][device]
+                    total += sum_by_blocks(part, own, samples, len(total))
+            if by_blocks.all():
+                continue
+            own, samples = _chosen(weights, positions, starts[~by_blocks], count)
             for name, part in gradients.items():
-                self.sums[name][places] += part.weighted_sum(grouped, samples).flatten(1)
+                totals, value = self.sums[name], part.weighted_sum(own.view(-1, count), samples)
+                places = _stretches(devices[~by_blocks], 1, totals.device)
+                totals[places] += value.flatten(1).to(totals.device)
+
+
+def _chosen(
+    weights: Tensor, positions: np.ndarray | None, starts: np.ndarray, count: int
+) -> tuple[Tensor, Rows]:
+    """Return `count` weights from each of the `starts`, and their samples' rows in the chunk."""
+    samples = _stretches(starts, count, weights.device)
+    if positions is None:
+        return weights[samples], samples
+    return weights[samples], torch.as_tensor(positions, device=weights.device)[samples]
 
 
 def equal_groups(owners: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:

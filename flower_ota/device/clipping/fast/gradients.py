@@ -152,9 +152,13 @@ class Lookup:
         kept = ALL if rows is ALL else places >= 0
         places, groups = places[kept], weights.shape[:-1]
         slots = places // weights.shape[-1] * self.size + self.keys[kept] % self.size
-        tables = self.grads.new_zeros(groups.numel() * self.size, self.grads.shape[1])
-        tables.index_add_(0, slots, self.grads[kept] * weights.flatten()[places, None])
-        return tables.view(*groups, -1)
+        terms = self.grads[kept] * weights.flatten()[places, None]
+        tables = terms.new_zeros(groups.numel() * self.size, terms.shape[1])
+        return tables.index_add_(0, slots, terms).view(*groups, -1)
+
+    def sum_in_float64(self, weights: Tensor, rows: Rows) -> Tensor:
+        """Return `weighted_sum` in float64. A table for each block would be mostly zeros."""
+        return self.weighted_sum(weights.double(), rows)
 
     def dense(self, rows: Rows) -> Tensor:
         return self.weighted_sum(self.grads.new_ones(self.samples, 1)[rows], rows)

@@ -17,6 +17,7 @@ from flower_ota.device._torch import is_per_sample
 from flower_ota.device.clipping.fast import Unsupported
 from flower_ota.device.clipping.fast.batched_ops import BATCHED_OPS, BatchedOp
 from flower_ota.device.clipping.fast.branches import Branches
+from flower_ota.device.clipping.fast.guard import Guard, name_of
 from flower_ota.device.clipping.fast.layers import RULES, Rule
 from flower_ota.device.clipping.fast.recurrent import RECURRENT
 from flower_ota.device.clipping.fast.rewrites import REWRITES, rewrite_layers
@@ -30,17 +31,15 @@ _RANDOM = re.compile(
     "|dirichlet|binomial|cauchy|geometric|fractional|attention|lstm|gru|rnn"
 )
 _MARK = "_recorded_from"  # the attribute that says what a tensor comes from
-_PLAIN = {Tensor, torch.nn.Parameter}  # a subclass may redefine any operation
 _FACTS = {int, bool, torch.Size, torch.dtype, torch.device}
 _TRANSPOSES = {"T", "mT", "H", "mH", "real"}
-# Under vmap these would describe the wrapper, or hand out the values of other samples.
-_NOT_UNDER_VMAP = {
-    *("grad_fn", "is_leaf", "grad", "backward", "register_hook", "retain_grad"),
-    *("item", "tolist", "numpy", "__array__", "__int__", "__float__", "__index__"),
+_ON_GRAPH = {"backward", "register_hook", "retain_grad"}
+_QUERIES = {
+    *("item", "tolist", "numpy", "__array__", "__bool__", "__int__", "__float__", "__index__"),
+    *("grad", "requires_grad_", *_ON_GRAPH),
 }
-# Given so many arguments that differ by sample, vmap joins the samples' tensors for these. An index
-# that is negative or out of range would then reach a neighbour's.
-_JOINING = {"embedding": 2, "index_fill": 1}
+# Written in Python around weights, or around a function of the user's.
+_OPENED = (F.multi_head_attention_forward, F.triplet_margin_with_distance_loss)
 
 Source = str | GradientEdge
 """A parameter's name, or the place in autograd's graph of a weight computed from parameters."""
@@ -58,10 +57,9 @@ class Use(NamedTuple):
 class Recorder(FullPrecision):
     """The record of one forward pass.
 
-    The user's code runs under vmap and sees a batch of one, so it cannot mix samples. Covered
-    operations run on the whole chunk, with stand-ins for their parameters. Any other operation
-    gets a copy of the parameter for each sample. Code that is hidden from it gives itself away: it
-    puts a real parameter into the graph, or it makes a tensor that lacks the recorder's mark.
+    The user's code runs under vmap and sees a batch of one, and a `Guard` keeps the samples apart.
+    Covered operations run on the whole chunk, with stand-ins for their parameters. Any other
+    operation gets a copy of the parameter for each sample.
 
     If it `shares`, what depends on parameters alone is computed once for all samples, and is then
     treated like a parameter.
@@ -69,7 +67,7 @@ class Recorder(FullPrecision):
 
     def __init__(self, job: Job, samples: int, branches: Branches, shares: bool) -> None:
         super().__init__(job.params)
-        self.job, self.branches, self.level = job, branches, _torch.VmapLevel(samples)
+        self.job, self.level = job, _torch.VmapLevel(samples)
         self.shares, self.has_shared = shares, False
         self.draws_as_loop = True
         self.uses: list[Use] = []
@@ -77,7 +75,7 @@ class Recorder(FullPrecision):
         self._storages: WeakSet = WeakSet()
         self._copies: dict[Source, Tensor] = {}
         self._from_data, self._from_chance, self._from_weights = object(), object(), object()
-        self._error: Exception | None = None
+        self._guard = Guard(self.level, branches.decide)
 
     def losses(self, chunk: Batch) -> Tensor:
         """Return the loss of each sample."""
@@ -85,37 +83,32 @@ class Recorder(FullPrecision):
         with self.level:
             sample = map_tensors(lambda part: self.level.wrap(widened(part).unsqueeze(1)), chunk)
             self._mark(sample, self._from_data)
-            try:
-                with self:
-                    loss = self.job.loss(sample)
-            finally:
-                if self._error:  # the user's `except` must not act on all samples for one
-                    raise self._error
+            with self._guard.watching(), self:
+                loss = self.job.loss(sample)
             self._origin([loss])
             return self.level.unwrap(loss)
 
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        return self._guard.operation(super().__torch_function__, func, types, args, kwargs)
+
     def run(self, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """Do one operation of the user's code, for all samples."""
-        try:
-            name, is_attribute, draws = _describe(func)
-            tensors = self.arguments
-            if not self.level.is_innermost() or not _PLAIN.issuperset(types):
-                raise Unsupported
-            if draws and (self.job.rng_state.reseeded or kwargs.get("generator") is not None):
-                raise Unsupported  # a sample's numbers would depend on its place in the chunk
-            if draws and "dropout" in name and not all(map(Tensor.is_contiguous, tensors)):
-                self.draws_as_loop = False  # which draws in the order of memory, unlike vmap
-            origin, trains = self._origin(tensors), any(map(self._trains, tensors))
-            if is_attribute or name in _NOT_UNDER_VMAP or name == "__bool__":
-                result = self._query(func, name, args, kwargs, origin)
-            else:
-                result = self._compute(func, args, kwargs, trains)
-            changed = args[0] if name == "__setitem__" else result
-            if type(changed) not in _FACTS:
-                self._mark(changed, self._from_chance if draws else origin, trains)
-        except Exception as error:
-            self._error = self._error or error
-            raise
+        name, is_query, draws = _describe(func)
+        tensors = self.arguments
+        if draws and (self.job.rng_state.reseeded or kwargs.get("generator") is not None):
+            raise Unsupported  # a sample's numbers would depend on its place in the chunk
+        if draws and "dropout" in name and not all(map(Tensor.is_contiguous, tensors)):
+            self.draws_as_loop = False  # which draws in the order of memory, unlike vmap
+        origin, trains = self._origin(tensors), any(map(self._trains, tensors))
+        if is_query:
+            result = self._query(func, name, args, kwargs, origin)
+        else:
+            result = self._compute(func, args, kwargs, trains)
+        changed = args[0] if name == "__setitem__" else result
+        if type(changed) not in _FACTS:
+            self._mark(changed, self._from_chance if draws else origin, trains)
         return result
 
     def _origin(self, tensors: list[Tensor]) -> object:
@@ -148,25 +141,21 @@ class Recorder(FullPrecision):
         """Answer a question about a tensor, as it would be answered for a sample alone."""
         tensor, is_read = args[0], func.__name__ != "__set__"
         if not is_per_sample(tensor):
-            if name in ("backward", "register_hook", "retain_grad") or func is torch.autograd.grad:
+            if name in _ON_GRAPH or func is torch.autograd.grad:
                 raise Unsupported
             if name == "grad_fn" and tensor.grad_fn is not None:
                 raise Unsupported  # a hook on it would not be called
             if not is_read and (id(tensor) in self.leaves or tensor.grad_fn is not None):
                 self._copies.pop(self._source(tensor), None)
             return func(*args, **kwargs)
-        if name == "__bool__" or (name == "item" and tensor.dtype == torch.bool):
-            if origin is self._from_chance:
-                raise Unsupported  # a second pass would draw again, and so favour the majority
-            return self.branches.decide(self.level.unwrap(tensor.reshape(()).bool()))
-        if name in _NOT_UNDER_VMAP or not is_read:
+        if name in ("__bool__", "item") and origin is self._from_chance:
+            raise Unsupported  # a second pass would draw again, and so favour the majority
+        if not is_read:
             raise Unsupported
-        if name == "requires_grad":
-            return self.level.contents(tensor).requires_grad
         if name == "requires_grad_":
             self.level.contents(tensor).requires_grad = all([*args[1:], *kwargs.values()])
             return tensor
-        return tensor.detach() if name == "data" else func(*args, **kwargs)
+        return tensor.detach() if name == "data" else self._guard.call(func, args, kwargs)
 
     def _compute(self, func: Any, args: Any, kwargs: dict[str, Any], trains: bool) -> Any:
         result = None
@@ -179,18 +168,18 @@ class Recorder(FullPrecision):
             result = None if trains else self._apply_batched(batched, args, kwargs)
         elif recurrent := RECURRENT.get(func):
             return self._recur(recurrent, args, kwargs)
-        elif func is F.multi_head_attention_forward:
+        elif func in _OPENED:
             with self:
                 return _opened(func)(*args, **kwargs)
         if result is not None:
             return result
         if not trains:
-            return self._batch(func, args, kwargs)
+            return self._guard.call(func, args, kwargs)
         draws = _describe(func)[2]
         if self.shares and not draws and not any(map(is_per_sample, leaves((args, kwargs)))):
             return self._share(func, args, kwargs)
         copies, keywords = map_tensors(self._copy, (args, kwargs))
-        result = self._batch(func, copies, keywords)
+        result = self._guard.call(func, copies, keywords)
         return args[0] if args and result is copies[0] else result  # `weight.to(its own dtype)`
 
     def _share(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -202,39 +191,6 @@ class Recorder(FullPrecision):
                 if tensor.is_complex() or not is_plain(tensor):
                     raise Unsupported
         return result
-
-    def _batch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """Leave an operation to vmap, or do it for each sample in turn where vmap cannot."""
-        name = _describe(func)[0]
-        if name in _JOINING and sum(map(is_per_sample, leaves((args, kwargs)))) >= _JOINING[name]:
-            return self._one_by_one(func, args, kwargs)
-        try:
-            return func(*args, **kwargs)
-        except RuntimeError as error:
-            in_place = name.endswith("_") or kwargs.get("inplace")
-            if in_place or "vmap fallback" not in str(error):
-                raise
-        return self._one_by_one(func, args, kwargs)
-
-    def _one_by_one(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """Call `func` for each sample, and wrap its results as vmap would."""
-        level = self.level
-        wrapped = filter(is_per_sample, leaves((args, kwargs)))
-        chunks = {id(tensor): level.unwrap(tensor) for tensor in wrapped}
-
-        def call(rows: tuple[Tensor, ...]) -> Any:
-            own = dict(zip(chunks, rows, strict=True))
-            given, keywords = map_tensors(lambda part: own.get(id(part), part), (args, kwargs))
-            return func(*given, **keywords)
-
-        with level.suspended():
-            results = [
-                call(rows) for rows in zip(*map(Tensor.unbind, chunks.values()), strict=True)
-            ]
-            if not all(isinstance(leaf, Tensor) for leaf in leaves(results[0])):
-                raise TypeError("only tensors can differ from sample to sample")
-            stacks = map(torch.stack, zip(*map(leaves, results), strict=True))
-            return map_tensors(lambda _: level.wrap(next(stacks)), results[0])
 
     def _trains(self, value: Any) -> bool:
         is_weight = id(value) in self.leaves or getattr(value, _MARK, None) is self._from_weights
@@ -317,15 +273,15 @@ class Recorder(FullPrecision):
 
 @lru_cache(4096)
 def _describe(func: Any) -> tuple[str, bool, bool]:
-    """Return an operation's name, whether it is an attribute, and whether it may draw numbers."""
-    name = getattr(func, "__name__", "").partition(".")[0]  # aten's are like "add_.Tensor"
-    if name in ("__get__", "__set__", "__delete__"):
-        name = getattr(func.__self__, "__name__", "")
+    """Return an operation's name, whether it only asks about a tensor, and whether it may draw."""
+    name = name_of(func)
+    if getattr(func, "__name__", "") in ("__get__", "__set__", "__delete__"):
         return name, name not in _TRANSPOSES, False
-    return name, name == "requires_grad_", bool(_RANDOM.search(name))
+    return name, name in _QUERIES, bool(_RANDOM.search(name))
 
 
 def _opened(func: Any) -> FunctionType:
     """Return a Python function of torch that shows the recorder its steps, and not itself."""
-    namespace = func.__globals__ | {"has_torch_function": lambda _: False}
+    checks = ("has_torch_function", "has_torch_function_variadic")
+    namespace = func.__globals__ | dict.fromkeys(checks, lambda *_: False)
     return FunctionType(func.__code__, namespace, func.__name__, func.__defaults__)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from flower_ota.device.clipping.adding import OneSum
 from flower_ota.device.clipping.fast.branches import Branches
 from flower_ota.device.clipping.fast.chunks import FastPath
 from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.loop import add_singly
-from flower_ota.device.clipping.sums import OneSum
 from flower_ota.device.log import log
 
 
@@ -50,12 +50,13 @@ def fast_path_works() -> bool:
 
 def _compare() -> None:
     model, batch = _Probe(), (_numbers(3, 4), torch.arange(3, device="cpu"))
-    job, fast, slow = Job(model, nn.CrossEntropyLoss(reduction="none"), 0.5), OneSum(), OneSum()
+    job = Job(model, nn.CrossEntropyLoss(reduction="none"), 0.5)
+    fast, slow = OneSum(job.params), OneSum(job.params)
     job.remember()
     path = FastPath(job, batch)
     path.add(path.measure(batch, Branches()), None, fast)
     add_singly(job, batch, slow)
     job.waiting.flush()
-    found, expected = fast.result(job.params), slow.result(job.params)
+    found, expected = fast.result(), slow.result()
     if not all((found[name] - expected[name]).abs().max() < 1e-9 for name in job.params):
         raise ArithmeticError("its sum differs from the loop's")

@@ -1,6 +1,9 @@
 """Rules that the source keeps, for machines on which the tests do not run."""
 
 import ast
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -65,3 +68,12 @@ def test_no_call_depends_on_the_machine(rule):
         if rule(call)
     ]
     assert not found, "\n".join(found)
+
+
+@pytest.mark.parametrize("code", ["-m flower_ota --help", "-m flower_ota plan --trials 3", ""])
+def test_output_survives_a_pipe_in_windows_code_page(code):
+    arguments = code.split() or ["-c", "import flower_ota; print(flower_ota.plan(trials=3))"]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run([sys.executable, *arguments], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert "--help" in code or "(epsilon = 5, delta = 1e-05)" in done.stdout.decode("cp1252")

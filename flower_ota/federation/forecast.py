@@ -57,7 +57,15 @@ def swamped(rounds: Rounds, members: np.ndarray, excess: float = 1.0) -> list[st
     ]
 
 
-def weakly_covered(rounds: Rounds, members: np.ndarray) -> list[str]:
+def of_radio(rounds: Rounds, members: np.ndarray) -> list[str]:
+    """Return the warnings that follow from the radio and from who takes part."""
+    control, warnings = rounds.control, _weakly_covered(rounds, members)
+    if control.energy and rounds.radio.method.training_symbols and not control.pays_for_training:
+        warnings.append(notices.TRAINING_EXCEEDS)
+    return warnings
+
+
+def _weakly_covered(rounds: Rounds, members: np.ndarray) -> list[str]:
     """Warn if the price for colluders gives little credit to the masks or the artificial noise."""
     radio, method, colluders = rounds.radio, rounds.radio.method, rounds.radio.method.colluders
     if radio.ideal or not (colluders and (method.masked or method.shares_noise)):

@@ -148,6 +148,10 @@ OTHER_CHANNEL = (
     "The channel is not the one that this run drew before it was resumed, so its rounds do not "
     "belong to one experiment. The guarantee is not affected."
 )
+TRAINING_EXCEEDS = (
+    "The training symbols alone need more energy than power-limit = run allows. They are sent on "
+    "top of it, so the run exceeds its energy budget. Lower training-symbols."
+)
 WEAK_COVER = (
     "There are too many sets of {colluders:,} colluders to try them all, and too few senders for "
     "the bound that stands in, so {what} for less than it could. That only adds noise. Lower "

@@ -18,6 +18,7 @@ from flower_ota.federation.names import Patterns
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.radio.channel import Channel
 from flower_ota.settings import Method, flag, read_settings, settings_text
+from flower_ota.settings.conditions import HOLDS, RICIAN
 from flower_ota.settings.declaration import MOVABLE, PLACES
 from flower_ota.settings.files import check_storable, plain
 from flower_ota.settings.presets import Model, with_first_default, with_first_preset
@@ -135,7 +136,8 @@ class Record:
         """Remember the run's channel, and tell whether it is the one that the run has had so far.
 
         Another trace is refused, since it can be put back. Checkpoints of the first releases hold
-        no digest, and a channel is drawn anew when devices join.
+        no digest, and a channel is drawn anew when devices join. Those releases drew the fading of
+        moving devices in another way.
         """
         before, now = self._channel, {"devices": channel.true.shape[-1], "digest": ""}
         if not self._folder:
@@ -152,7 +154,8 @@ class Record:
         self._channel = now
         if self.checkpoint:
             _follow_moves(self._method, self._folder.path / folder.SETTINGS)
-        return not is_other
+        moves = self._method.speed_kmh is not None and HOLDS[RICIAN](self._method)
+        return not (is_other or (has_sent and not before and moves))
 
     def add_metrics(self, metrics: Mapping[str, Any]) -> None:
         """Store a round's metrics."""

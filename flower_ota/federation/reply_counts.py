@@ -99,7 +99,8 @@ class ReplyCounts:
 
     def conclude(self, rounds: int, planned: int) -> None:
         """Warn of what went wrong in a run that ends after `rounds` of the `planned` ones."""
-        if not self.trained:
+        if not self.trained:  # so no noise has done any harm
+            self.warnings = [text for text in self.warnings if not text.startswith(notices.SWAMPED)]
             self.warn(notices.untrained(self.failure) if self.failures else notices.SILENT)
             return
         if self.failures:

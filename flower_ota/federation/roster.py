@@ -1,6 +1,5 @@
 """Which Flower node is which device. Node IDs change; a device's account must not."""
 
-import logging
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
@@ -10,7 +9,6 @@ from flower_ota.federation.notices import some
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import Hello
 
-log = logging.getLogger("flwr")
 _UNNAMED = "unnamed-"
 
 
@@ -77,8 +75,7 @@ class Roster:
             if problem := self._problem(hellos[node], name, accounts, arrivals):
                 if strict:
                     raise InputError(problem)
-                log.warning("Ignoring node %s: %s", node, problem)
-                problems.append(problem)
+                problems.append(f"Node {node} is left out: {problem}")
                 self._ignored.add(node)
             elif not hellos[node].size:
                 empty.append(str(hellos[node].device or node))
@@ -88,7 +85,8 @@ class Roster:
         if strict and not arrivals:
             raise InputError("the devices have no data. Check what the clients load.")
         if problems:
-            self._warn(f"A node that came during the run was left out: {problems[0]}")
+            more = f" So are {len(problems) - 1:,} more nodes." if len(problems) > 1 else ""
+            self._warn(problems[0] + more)
         if len(empty) == 1:
             self._warn(f"Device {empty[0]} has no data, so it is skipped.")
         elif empty:

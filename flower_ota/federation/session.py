@@ -173,7 +173,7 @@ class Session:
             excess = float(forecast.excess_spend(paid.plan))
             self._counts.warn(*forecast.swamped(rounds, members, excess))
         if first:
-            self._counts.warn(*forecast.weakly_covered(rounds, members))
+            self._counts.warn(*forecast.of_radio(rounds, members))
         sending = paid.plan.senders.tolist()
         senders = [node for node, seat in roster.seats.items() if sending[seat]]
         self._open = _PaidRound(rounds, paid, senders, unanswered)

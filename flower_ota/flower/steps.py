@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from flwr.app import DEFAULT_TTL, (
+from flwr.app import (
+    DEFAULT_TTL,
     ArrayRecord,
     ConfigRecord,
     Message,
@@ -142,10 +143,12 @@ class Steps(Driver, FedAvg):
         content = RecordDict(
             {self.arrayrecord_key: arrays, self.configrecord_key: as_config(config)}
         )
-        return [Message(content, dst_node_id=node, message_type=kind, ttl=self._ttl) for node in nodes]
+        return [
+            Message(content, dst_node_id=node, message_type=kind, ttl=self._ttl) for node in nodes
+        ]
 
     def _exchange(self, grid: Grid, messages: list[Message]) -> Iterable[Message]:
-        """Send messages that live for as long as the round waits, unless they have their own ttl."""
+        """Send messages that live as long as the round waits, unless they have their own ttl."""
         for message in messages:
             if message.metadata.ttl in (self._ttl, DEFAULT_TTL):
                 message.metadata.ttl = self._waits or _LONGEST_TTL
@@ -158,7 +161,7 @@ class Steps(Driver, FedAvg):
 
     @property
     def _ttl(self) -> float:
-        """A lifetime that is long enough in a loop of the user's own, whose timeout may be hidden."""
+        """A lifetime that also suits a loop of the user's own, whose timeout may be hidden."""
         return max(DEFAULT_TTL, self._waits or _LONGEST_TTL)
 
     def _by_node(self, messages: Iterable[Message]) -> Replies:

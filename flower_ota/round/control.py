@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from flower_ota.errors import InputError
 from flower_ota.power import selection
 from flower_ota.power.energy import EnergyBudget
 from flower_ota.privacy.ledger import Ledger
@@ -42,6 +41,8 @@ class PowerControl:
     ----------
     energy
         Each device's energy for the run, under `power-limit = run`.
+    pays_for_training
+        Whether the training symbols come out of that.
     """
 
     def __init__(
@@ -66,21 +67,18 @@ class PowerControl:
         )
         self.price = self._allocation.price
         self.energy: EnergyBudget | None = None
+        self.pays_for_training = False
         if radio.limits_energy:
             # What `keep-fraction` leaves unsent has its energy too.
             each_round = radio.snr * max(dimension, self.entries.size)
             uses = 2 * radio.method.training_symbols * self.entries.slices
-            if uses * self.participation >= max(dimension, self.entries.size):
-                raise InputError(
-                    f"under power-limit = run, a round has the energy of {dimension:,} channel "
-                    f"uses, and the training symbols alone take {uses:,}. Lower training-symbols, "
-                    "or set power-limit = block."
-                )
+            # Training that would leave nothing for the signals stays outside, with a warning.
+            self.pays_for_training = uses * self.participation < max(dimension, self.entries.size)
             self.energy = EnergyBudget(
                 each_round * self.rounds,
                 self.rounds,
                 ledger.spent.shape,
-                training=radio.snr * uses,
+                training=radio.snr * uses * self.pays_for_training,
                 participation=self.participation,
             )
 
@@ -110,7 +108,7 @@ class PowerControl:
         even, method, training = allocation.even_spend, self.radio.method, None
         if method.estimates_channel:
             training = 2 * method.training_symbols * members.sum(axis=-2)
-            if self.energy:
+            if self.energy and self.pays_for_training:
                 self.energy.count((training * self.radio.snr)[..., None, :])
         members = setup.truncate(members, even)
         beam = setup.beam(members)

@@ -93,7 +93,7 @@ def plan(
     warnings = [
         *notices.of_settings(settings, RUN_ONLY + OF_THE_DATA * (":" in settings.task)),
         *forecast.swamped(one_run, everyone, float(np.median(excesses or [1.0]))),
-        *forecast.weakly_covered(one_run, everyone),
+        *forecast.of_radio(one_run, everyone),
     ]
     if not excesses and not radio.ideal:
         warnings.append(notices.WILL_BE_SILENT)

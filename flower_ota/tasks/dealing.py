@@ -15,40 +15,59 @@ from flower_ota.device.data.loaders import Samples, digest, is_map_style, sample
 from flower_ota.device.data.matching import losses_as_sample, samples_for
 from flower_ota.device.data.reader import Reader
 from flower_ota.device.data.sample import UNPACK
-from flower_ota.device.data.tables import is_frame, is_table
+from flower_ota.device.data.tables import has_rows, is_frame, is_table
 from flower_ota.device.isolation.sample_rng import SampleRng
-from flower_ota.device.log import described, log, unlogged
+from flower_ota.device.log import described, unlogged
 from flower_ota.device.trees import LossFn, leaves
 from flower_ota.errors import InputError
 from flower_ota.federation.notices import reads_labels
 from flower_ota.settings import Settings
+from flower_ota.settings.idle import idle_warning
 from flower_ota.spread import FEW
 from flower_ota.tasks.split import split
 from flower_ota.tasks.task import Task
 
 # Flower Datasets' partitioners that place a row by its number. All others read its values.
 _BLIND_PARTITIONERS = {"IidPartitioner", "IdToSizeFncPartitioner", "SizePartitioner"}
+_OF_PARTITION = ("partition", "largest_share", "data_seed")
 
 
 def dealer(
-    task: Task, model: Callable[[], nn.Module], settings: Settings
+    task: Task,
+    model: Callable[[], nn.Module],
+    settings: Settings,
+    in_order: Callable[[Any], Any],
+    warn: Callable[[str], None],
+    has_read_settings: bool,
 ) -> Callable[[int], Samples]:
-    """Return a function from a device's number to its samples. Only tables need the `model`."""
+    """Return a function from a device's number to its samples.
+
+    Only tables need the `model`, and have their columns put `in_order`. Data that comes dealt out
+    already leaves the partition idle, unless the task `has_read_settings` to do that itself.
+    """
     data: Any = task.data
 
     def read(part: Any) -> Samples:
-        return samples_for(part, model(), task.loss_fn) if is_table(part) else samples_of(part)
+        if is_table(part):
+            return samples_for(in_order(part), model(), task.loss_fn)
+        return samples_of(part)
+
+    def as_dealt(share: Callable[[int], Samples]) -> Callable[[int], Samples]:
+        for name in () if has_read_settings else _OF_PARTITION:
+            if getattr(settings, name) != Settings.model_fields[name].default:
+                warn(idle_warning(name, "one data set, and the task has one for each device"))
+        return share
 
     if hasattr(type(data), "load_partition"):
-        return _partitioned(data, settings)
+        return as_dealt(_partitioned(data, settings))
     if callable(data) and not (isinstance(data, Dataset) or is_map_style(data)):
-        return lambda device: read(data(device))
+        return as_dealt(lambda device: read(data(device)))
     if _is_one_for_each(data, settings.devices):
         first = [data[device] for device in range(min(len(data), FEW))]
-        if not _are_samples(first, model, task.loss_fn):
+        if not _are_samples(first, model, task.loss_fn, warn):
             _refuse_other_objects(first)
             _check_count(len(data), settings)
-            return lambda device: read(data[device])
+            return as_dealt(lambda device: read(data[device]))
     samples = read(data)
     labels = np.zeros(len(samples)) if settings.partition == "iid" else labels_of(samples)
     return deal_out(samples, labels, settings).__getitem__
@@ -123,8 +142,8 @@ def _is_one_for_each(data: Any, devices: int) -> bool:
 def _is_data_set(entry: Any, expected: bool) -> bool:
     if isinstance(entry, tuple) and is_table(entry):
         inputs, labels = entry
-        has_rows = inputs.ndim > 1 and inputs.shape[0] == len(labels)
-        return has_rows and (expected or is_frame(inputs))
+        is_pair = has_rows(inputs) and inputs.shape[0] == len(labels)
+        return is_pair and (expected or is_frame(inputs))
     if isinstance(entry, list):
         return expected or not entry or isinstance(entry[-1], tuple | Mapping)
     if isinstance(entry, tuple):
@@ -134,7 +153,9 @@ def _is_data_set(entry: Any, expected: bool) -> bool:
     return isinstance(entry, Dataset | DataLoader) or is_map_style(entry)
 
 
-def _are_samples(entries: list[Any], model: Callable[[], nn.Module], loss_fn: LossFn) -> bool:
+def _are_samples(
+    entries: list[Any], model: Callable[[], nn.Module], loss_fn: LossFn, warn: Callable[[str], None]
+) -> bool:
     """Whether pairs of arrays, which could be each device's (X, y), work as one sample each.
 
     They then stay samples, since cutting a sequence into rows would weaken its guarantee.
@@ -144,12 +165,12 @@ def _are_samples(entries: list[Any], model: Callable[[], nn.Module], loss_fn: Lo
     losses = [losses_as_sample(pair, model(), loss_fn) for pair in entries]
     are_samples = 2 * losses.count(1) > len(entries)
     if are_samples:
-        log.warning(
+        warn(
             "Each pair of arrays in data gets one loss, so it counts as one sample. If it is a "
             "device's (X, y), pass a function, as in lambda device: pairs[device]."
         )
     elif any(losses):
-        log.warning(
+        warn(
             "Each pair of arrays in data counts as a device's (X, y), so one row is one sample. "
             'If a pair is one sample, such as a sequence, write it as {"x": X, "label": y}.'
         )

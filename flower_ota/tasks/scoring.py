@@ -25,13 +25,19 @@ _Scored = tuple[Tensor, dict[str, Mistakes]]
 
 @torch.no_grad()
 def score(
-    model: nn.Module, loss_fn: LossFn, batches: Iterable[Batch], *, alone: bool = True
+    model: nn.Module,
+    loss_fn: LossFn,
+    batches: Iterable[Batch],
+    *,
+    alone: bool = True,
+    warn: Callable[[str], None] = log.warning,
 ) -> dict[str, float]:
     """Return the mean `loss`, and the `error` if the targets are classes.
 
-    Samples that fail, or whose loss is NaN, are left out and logged. Without `alone`, the model
-    may mix the samples of a batch, as it may when whole devices are protected, and a loss that
-    only compares them is taken over batches of the size that local training uses.
+    A sample on which the model or the loss fails counts as a wrong answer. It is left out of the
+    loss, as is one whose loss is NaN, and `warn` is told. Without `alone`, the model may mix the
+    samples of a batch, as it may when whole devices are protected, and a loss that only compares
+    them is taken over batches of the size that local training uses.
     """
     scorer = _Scorer(model, loss_fn, alone)
     with warnings.catch_warnings():
@@ -41,14 +47,16 @@ def score(
         cause = described(scorer.error) if scorer.error else "It is empty"
         raise InputError(f"{cause.rstrip('.')}. No sample of the data can be evaluated.")
     losses = torch.cat([losses.cpu().double() for losses, _ in parts])
-    if left_out := scorer.failed + int(losses.isnan().sum()):
-        cause = described(scorer.error) if scorer.error else "their loss is NaN"
-        log.warning("%d samples are left out of the mean loss: %s", left_out, cause)
     metrics = {"loss": float(losses.nanmean())}
     readings = [name for name in parts[0][1] if all(name in found for _, found in parts)]
     if readings:
         wrong, count = map(sum, zip(*(found[readings[0]] for _, found in parts), strict=True))
-        metrics |= {"error": wrong / count} if count else {}
+        unanswered = scorer.failed * count / len(losses)  # a sample may hold several answers
+        metrics |= {"error": (wrong + unanswered) / (count + unanswered)} if count else {}
+    if left_out := scorer.failed + int(losses.isnan().sum()):
+        cause = described(scorer.error) if scorer.error else "their loss is NaN"
+        as_wrong = ", and count as wrong answers" if scorer.failed and "error" in metrics else ""
+        warn(f"{left_out:,} samples are left out of the mean loss{as_wrong}: {cause}")
     return metrics
 
 

@@ -21,23 +21,28 @@ from flower_ota.device.data.reader import Reader
 from flower_ota.device.data.tables import is_table
 from flower_ota.device.isolation.sample_rng import SampleRng
 from flower_ota.device.isolation.snapshot import Snapshot
-from flower_ota.device.log import described
+from flower_ota.device.log import described, log
 from flower_ota.device.models import floats_of, place_of, unwrapped
 from flower_ota.device.preflight.trial import Preflight
 from flower_ota.device.trees import Batch, leaves
 from flower_ota.device.weights import as_array
 from flower_ota.errors import InputError
+from flower_ota.federation.columns import Columns
 from flower_ota.federation.metrics import numbers
+from flower_ota.federation.names import Misfit
+from flower_ota.protocol import Clipping
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
 from flower_ota.spread import FEW, spread
 from flower_ota.tasks.centred import has_centre, input_shape, with_centre
+from flower_ota.tasks.column_order import ColumnOrder
 from flower_ota.tasks.dealing import dealer, without_id
 from flower_ota.tasks.pool import joined
 from flower_ota.tasks.scoring import score
 from flower_ota.tasks.task import Task
 
 _KEPT_TEST_BYTES = 256 << 20
+_OF_TEST_DATA = "In the test data,"
 
 
 class Workload:
@@ -60,18 +65,51 @@ class Workload:
         self.task, self._devices, self._own = task, settings.devices, own
         self._unit, self.reads = settings.unit, reads
         self.warnings: list[str] = []
+        self._of_dealing: list[str] = []
+        self._columns = Columns(self._warn_of_dealing)
         self._scatters = not own and settings.model == "scattering"
         self._test_batches: list[Batch] | None = None
+        self._unread = ""  # why some test samples cannot be read
         self._trial_model = cache(lambda: self._build(0))
         with _blaming("data cannot be dealt out"):
-            self.device_data = cache(dealer(task, self._trial_model, settings))
+            reads_settings = not own or bool(reads)
+            self._order = ColumnOrder(task)
+            self._dealt = dealer(
+                task,
+                self._trial_model,
+                settings,
+                self._order,
+                self._warn_of_dealing,
+                reads_settings,
+            )
+        self.device_data = cache(self._device_data)
+
+    def _device_data(self, device: int) -> Samples:
+        return self._with_same_columns(f"device {device}", self._dealt(device))
+
+    def _with_same_columns(self, owner: str, samples: Samples) -> Samples:
+        try:
+            self._columns.check(owner, samples.columns)
+        except Misfit as misfit:
+            raise InputError(f"task: {misfit}") from None
+        return samples
+
+    def _warn_of_dealing(self, text: str) -> None:
+        self._of_dealing.append(text)
+        self.warnings.append(text)
+
+    def _warn_of_test_data(self, text: str) -> None:
+        """Keep the first such warning of a run. Its count may change from round to round."""
+        if not any(known.startswith(_OF_TEST_DATA) for known in self.warnings):
+            self.warnings.append(f"{_OF_TEST_DATA} {text.rstrip('.')}.")
 
     @cached_property
     def _test_samples(self) -> Samples:
         task: Any = self.task
         data = task.test_data
         if is_table(data):
-            data = samples_for(data, self._trial_model(), task.loss_fn)
+            data = samples_for(self._order(data), self._trial_model(), task.loss_fn)
+            self._with_same_columns("test_data", data)
         return replace(without_id(samples_of(data), task.data), built_in=not self._own)
 
     @cached_property
@@ -117,11 +155,11 @@ class Workload:
 
         One device on which no sample works is no mistake: that could hang on one of its samples.
         """
-        self._unit = settings.unit
+        self._unit, self.warnings[:] = settings.unit, self._of_dealing
         if not self._own:
             return
         model = self.initial_model(0)
-        self._preflight(unwrapped(model))
+        self._preflight(unwrapped(model), settings.clipping)
         list(self._parts(range(self._devices)))  # a device whose data cannot be made is a mistake
         try:
             self.evaluate(model)
@@ -129,7 +167,7 @@ class Workload:
             cause = error if isinstance(error, InputError) else described(error)
             raise InputError(f"task: test_data or evaluate_fn fails: {cause}") from error
 
-    def _preflight(self, model: nn.Module) -> None:
+    def _preflight(self, model: nn.Module, clipping: Clipping) -> None:
         """Try the model on a few devices' data, and on the others' only if need be."""
         everyone = range(self._devices)
         parts = list(self._parts(spread(self._devices)))
@@ -139,11 +177,11 @@ class Workload:
         if not parts:
             raise InputError("task: no device has any data.")
         with SampleRng(0, place_of(model)) as rng:
-            preflight = Preflight(model, parts, self.task.loss_fn, self._unit, rng)
+            preflight = Preflight(model, parts, self.task.loss_fn, self._unit, rng, clipping)
             problem = preflight.problem(self._parts(everyone), private=False)
         if problem:
             raise InputError(f"task: {problem}") from next(iter(preflight.errors), None)
-        if preflight.unchecked and preflight.unchecked not in self.warnings:
+        if preflight.unchecked:
             self.warnings.append(preflight.unchecked)
 
     def _parts(self, devices: Iterable[int]) -> Iterator[Samples]:
@@ -159,19 +197,25 @@ class Workload:
             with snapshot_of(model, task.loss_fn), SampleRng(0, place_of(model)) as rng:
                 if task.test_data is not None:
                     rest, test = centred_ahead(model, self._test_samples)
-                    found = self._score(rest, self._test(test, model, rng))
+                    batches = self._test(test, model, rng)
+                    found = self._score(rest, batches, self._warn_of_test_data)
+                    if self._unread:
+                        self._warn_of_test_data(self._unread)
                     metrics |= {f"test_{name}": value for name, value in found.items()}
                 if train_loss:
                     parts = joined(map(self.device_data, range(self._devices)))
                     readers = (Reader(part, rng, floats_of(model)) for part in parts)
                     batches = (batch for reader in readers for batch in batches_from(reader))
-                    metrics["train_loss"] = self._score(model, batches)["loss"]
+                    metrics["train_loss"] = self._score(model, batches, log.warning)["loss"]
             if task.evaluate_fn is not None:
                 metrics |= _checked(task.evaluate_fn(model))
         return metrics
 
-    def _score(self, model: nn.Module, batches: Iterable[Batch]) -> dict[str, float]:
-        return score(unwrapped(model), self.task.loss_fn, batches, alone=self._unit == "sample")
+    def _score(
+        self, model: nn.Module, batches: Iterable[Batch], warn: Callable[[str], None]
+    ) -> dict[str, float]:
+        alone = self._unit == "sample"
+        return score(unwrapped(model), self.task.loss_fn, batches, alone=alone, warn=warn)
 
     def _test(self, samples: Samples, model: nn.Module, rng: SampleRng) -> Iterator[Batch]:
         """Yield the test data. A user's is read only once if it is small."""
@@ -188,6 +232,9 @@ class Workload:
             kept += [batch] if size <= _KEPT_TEST_BYTES else []
             yield batch
         require_some(reader)
+        if reader.failed:
+            count, cause = len(reader.failed), described(reader.errors[0])
+            self._unread = f"{count:,} samples cannot be read, and are in no metric: {cause}"
         self._test_batches = kept if size <= _KEPT_TEST_BYTES else None
 
     @cached_property

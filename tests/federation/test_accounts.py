@@ -5,7 +5,11 @@ import json
 
 import numpy as np
 import pytest
+import torch
+from torch import nn
+from torch.utils.data import TensorDataset
 
+import flower_ota
 from flower_ota import FedOTA, InputError
 from flower_ota.federation import notices
 from flower_ota.settings import parse_settings
@@ -129,3 +133,18 @@ def test_a_device_can_say_that_it_was_dealt_by_labels(tmp_path):
     for _ in range(2):  # the second finds the run ended, and greets nobody
         strategy = train(FedOTA(out=tmp_path, resume=True), {"by_labels": True})
         assert notices.BY_LABELS in strategy.outcome["caveats"]
+
+
+def test_no_digest_of_a_whole_devices_rows_is_stored_or_kept(tmp_path):
+    path = tmp_path / "ledger.json"
+
+    def holdings(size):
+        parts = [TensorDataset(torch.ones(count, 1), torch.ones(count, 1)) for count in (3, size)]
+        task = flower_ota.Task(lambda: nn.Linear(1, 1), parts, nn.MSELoss())
+        given = {"unit": "device", "devices": 2, "rounds": 1, "budget_share": 0.3}
+        flower_ota.run(task=task, ledger=path, quiet=True, **given)
+        return json.loads(path.read_text())["holdings"]
+
+    assert holdings(41) == {"0": [1, ""], "1": [1, ""]}
+    rewrite(path, lambda stored: stored["holdings"].update({"1": [1, "of an earlier release"]}))
+    assert holdings(42) == {"0": [1, ""], "1": [1, ""]}

@@ -100,3 +100,32 @@ def test_a_run_outlives_a_killed_supernode():
     summary = run(parse_settings(given), on_round=kill)
     assert (summary["rounds"], summary["received"] < 6, summary["failures"] > 0) == (3, True, True)
     assert all(0 < device["spent"] <= device["budget"] for device in summary["devices"])
+
+
+TALKATIVE = """
+import sys, warnings
+import torch
+import flower_ota
+
+class Talkative:
+    def __len__(self):
+        return 20
+
+    def __getitem__(self, row):
+        print("secret"), print("secret", file=sys.stderr), warnings.warn("secret")
+        return torch.ones(1), row % 2
+
+def task():
+    return flower_ota.Task(lambda: torch.nn.Linear(1, 2), Talkative(), torch.nn.CrossEntropyLoss())
+"""
+
+
+@pytest.mark.runtime
+@pytest.mark.filterwarnings("ignore:secret")
+@pytest.mark.parametrize("engine", ["simulation", "deployment"])
+def test_nothing_that_a_device_prints_reaches_the_runs_folder(engine, cli, tmp_path):
+    (tmp_path / f"talks_in_{engine}.py").write_text(TALKATIVE)
+    flags = f"--task talks_in_{engine}:task --engine {engine} --devices 1 --rounds 1 --out run"
+    cli_json(cli, "run", *flags.split())
+    assert "Round 1/1" in (tmp_path / "run/flower.log").read_text("utf-8")
+    assert not [path for path in (tmp_path / "run").iterdir() if b"secret" in path.read_bytes()]

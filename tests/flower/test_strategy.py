@@ -5,7 +5,7 @@ import time
 import numpy as np
 import pytest
 import torch
-from flwr.app import ConfigRecord, MetricRecord
+from flwr.app import ConfigRecord, Message, MetricRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp.strategy import FedAvg
 from torch import nn
@@ -418,3 +418,33 @@ def test_fading_and_a_policy_of_ones_own():
     strategy = FedOTA(fading=Steady(), power=lambda outlook: 0.01, seed=0)
     metrics = start(strategy, sample_client(), 2, state(), 2).train_metrics_clientapp[2]
     assert (metrics["gain_mean"], metrics["spent"]) == pytest.approx((0.5, 0.02))
+
+
+@pytest.mark.parametrize("timeout", [20, 100_000])
+def test_messages_live_as_long_as_the_round_waits(timeout):
+    app, lives = ClientApp(), []
+
+    @app.train()
+    def train(message, context):
+        lives.append(message.metadata.ttl)
+        return Message(message.content, reply_to=message)
+
+    start(FedOTA(unit="device"), app, 2, {"w": np.zeros(2)}, 1, timeout=timeout)
+    assert lives == [timeout] * 2
+
+
+def two_layers():
+    return nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))
+
+
+@pytest.mark.parametrize(
+    ("frozen", "sent", "words"),
+    [("0.*", "", "frozen on the server"), ((), "1.", "must not have been fitted to private data")],
+)
+def test_arrays_that_take_the_clip_and_never_learn_are_named(frozen, sent, words):
+    data = TensorDataset(torch.ones(500, 2), torch.zeros(500, dtype=torch.int64))
+    app = make_client_app(two_layers, lambda _: data, nn.CrossEntropyLoss(), clipping="loop")
+    arrays = {name: x for name, x in two_layers().state_dict().items() if name.startswith(sent)}
+    strategy = FedOTA(frozen=frozen, seed=0)
+    start(strategy, app, 2, arrays, 1)
+    assert words in strategy.outcome["warning"]

@@ -127,7 +127,8 @@ def test_a_run_without_any_reply_says_so_and_saves_its_budget(rounds, paid, flow
 def test_an_outage_in_the_first_round_is_no_failed_run():
     strategy = FedOTA(**IDEAL)
     start(strategy, weights_client(lambda a, _, n: moved(a) if n > 1 else 1 / 0), 2, MODEL, 3)
-    assert [strategy.outcome[key] for key in ("received", "stopped", "warning")] == [4, None, None]
+    assert [strategy.outcome[key] for key in ("received", "stopped")] == [4, None]
+    assert strategy.outcome["warning"].startswith("2 of 6 replies were missing")
 
 
 def test_a_model_that_works_on_no_sample_is_refused_only_if_that_holds_everywhere(flower_log):

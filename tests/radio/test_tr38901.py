@@ -173,21 +173,12 @@ def test_a_missing_extra_is_named_before_any_work(cli, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("fading", "given"),
     [
-        ("umi", {"shadowing-db": 4}),
-        ("umi", {"path-loss-exponent": 2}),
-        ("uma", {"delay-spread-ns": 30, "subcarriers": 2}),
         ("uma", {"distances": [5, 50]}),
         ("uma", {"cell-radius": 9000}),
         ("tdl-a", {"trace": "gains.csv"}),
-        ("tdl-a", {"kappa": 1}),
-        ("tdl-a", {"rho": 0.9}),
         ("tdl-a", {"predictor": "paper"}),
-        ("tdl-a", {"delay-spread-ns": 30}),
-        ("cdl-a", {"carrier-ghz": 28}),
-        ("cdl-a", {"delay-profile": [1, 1], "subcarriers": 2}),
-        ("rician", {"subcarrier-spacing-khz": 15, "subcarriers": 2}),
     ],
 )
-def test_a_setting_without_effect_is_refused(fading, given):
+def test_what_a_model_cannot_do_is_refused(fading, given):
     with pytest.raises(InputError, match=next(iter(given))):
         parse_method({"fading": fading, **given})

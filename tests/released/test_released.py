@@ -9,25 +9,54 @@ from tests.released.record import RELEASES
 
 RECORDED = {commit: release.recorded() for commit, release in RELEASES.items()}
 CASES = [(commit, name) for commit, release in RELEASES.items() for name in release.cases]
+_TRAINED = {"metrics", "model"}
+_SPENT = {"spent", "spends", "epsilon_spent", "realised_spent"}
+_ENERGY = {"energy", "sent_energy"}
+_UPLINK = "--uplink tests.released.parts:saturating"  # which promised an ε
 CORRECTED = {
     "eef1541": {
         "plan --snr-db 0": {"free_probability"},  # which rested on a guess of G
+        f"run {_UPLINK}": {"private"},
+        f"run {_UPLINK} --access oma": {"private"},
     },
     "3384d94": {
         "plan --antennas 2 --subcarriers 2 --snr-db 0": {"free_probability"},
         "run: digital, one slice": {"energy"},  # which left out the quantiser's range
         "run: digital, one slice, low SNR": {"energy"},
-        "run: an epsilon each, mini-batches": {  # which had one Rényi order for all devices
-            *("spent", "spends", "epsilon_spent", "realised_spent", "energy", "metrics", "model")
-        },
+        # This had one Rényi order for all devices.
+        "run: an epsilon each, mini-batches": {"energy"} | _SPENT | _TRAINED,
+        f"run --antennas 2 {_UPLINK}": {"private"},
+        # In rounds with a single sender, rounding chose the beam's phase.
+        "run --antennas 2 --fading rayleigh --truncation 0.8 --snr-db 0": _SPENT | _TRAINED,
+        "run --antennas 2 --cell-radius 300 --truncation auto --snr-db=-10": _TRAINED,
     },
     "c5f3dc3": {
-        **dict.fromkeys(  # where G fell to the norm of the emptiest slices
-            ("run --subcarriers 4", "run --model-blocks 2", "stored: resume stopped-subcarriers"),
-            frozenset({"energy", "sent_energy", "metrics", "model"}),
+        f"run {_UPLINK}": {"private"},
+        "stored: resume stopped-uplink": {"private"},
+        # G fell to the norm of the emptiest slices.
+        "run --subcarriers 4": _ENERGY | _TRAINED,
+        "run --model-blocks 2": _ENERGY | _TRAINED,
+        "stored: resume stopped-subcarriers": _ENERGY | _TRAINED,
+        # The masks got no credit.
+        "run --antennas 2 --masks auto --colluders 5 --devices 20 --blocks 2": {
+            "spends", *_ENERGY, *_TRAINED
+        },
+        # The eavesdropper was weaker than stated.
+        "run --eavesdropper-antennas 1 --fading tests.released.parts:Adapting": {
+            "spends", *_ENERGY, *_TRAINED
+        },
+        # The estimate shrank the gradient.
+        "run --training-symbols 20 --snr-db 0": _TRAINED,
+        "run --training-symbols 20 --snr-db 0 --access oma --power-limit run": _TRAINED,
+        "stored: resume stopped-training": _SPENT | _TRAINED,
+        # Each moving device kept an offset.
+        "run --speed-kmh 30 --snr-db 0": _SPENT | _ENERGY | _TRAINED,
+        "run --speed-kmh 3 --carrier-ghz 28 --fading rayleigh --snr-db 0": (
+            _SPENT | _ENERGY | _TRAINED
         ),
+        "stored: resume stopped-moving": _ENERGY | _TRAINED,
     },
-}
+}  # fmt: skip
 """The released results that were wrong. Exactly these keys differ from the record."""
 
 

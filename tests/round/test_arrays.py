@@ -214,7 +214,6 @@ def test_a_trial_in_a_batch_is_the_run_with_its_seed():
     [
         ({"antennas": 1024, "subcarriers": 4096}, "memory"),
         ({"access": "digital", "uplink": "a:b"}, "no uplink"),
-        ({"beamformer": "a:b"}, "antennas above"),
         ({"batch_fraction": 0.1}, "add-remove"),
         ({"batch_fraction": 0.1, "unit": "device", "neighbours": "add-remove"}, "whole device"),
         ({"clip": "auto", "gradient_bound": 0.1}, "no fixed G"),

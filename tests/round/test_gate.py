@@ -105,7 +105,9 @@ def test_every_setting_of_the_radio_is_measured():
     groups = ("Privacy", "Radio", "Power control")
     fields = Method.model_fields.items()
     names = {name for name, field in fields if field.json_schema_extra["group"] in groups}
-    assert names == CHOICES.keys() | ONLY_DRAW_THE_CHANNEL
+    assert names == CHOICES.keys() | ONLY_DRAW_THE_CHANNEL | {
+        "clipping"
+    }  # which ends before the air
 
 
 @pytest.mark.parametrize(("batch", "fixed"), list(enumerate(FIXED)))

@@ -181,15 +181,46 @@ def test_devices_at_rest_keep_their_channel():
         ({"training_symbols": 1, "sigma": 1}, "provably covers nothing"),
         ({"training_symbols": 1, "power": "artificial-noise"}, "provably covers nothing"),
         ({"training_symbols": 1, "csi_error": 0.1}, "Give only one"),
-        ({"training_symbols": 1, "access": "digital"}, "training-symbols does not apply"),
-        ({"phase_error_deg": 1, "access": "digital"}, "phase-error-deg does not apply"),
         ({"phase_error_deg": 180}, "less than 180"),
-        ({"speed_kmh": 3, "rho": 0.5}, "speed-kmh sets the correlation"),
-        ({"speed_kmh": 3, "fading": "none"}, "speed-kmh does not apply"),
-        ({"speed_kmh": 3, "trace": "gains.npy"}, "speed-kmh does not apply"),
     ],
     ids=str,
 )
 def test_what_has_no_proof_or_no_meaning_is_refused(given, reason):
     with pytest.raises(InputError, match=reason):
         parse_settings(given)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"fading": "rayleigh"},
+        {"fading": "none"},
+        {"access": "oma", "antennas": 3},
+        {"fading": "rayleigh", "antennas": 3, "subcarriers": 2, "phase_error_deg": 40},
+        {"distances": (70, 100, 130)},
+    ],
+    ids=str,
+)
+def test_an_estimated_channel_leaves_the_mean_gradient_as_it_is(given):
+    """At τ·SNR = 1, half of it arrives. The power is there, so no signal is shortened."""
+    given = given | {"training_symbols": 1, "snr_db": 0, "epsilon": np.inf, "gradient_bound": 9}
+    step = {"learning_rate": 1, "momentum": 0, "truncation": 0.05, "clip": 9}
+    run = rounds_of(given | step, sizes=[10] * 3, dimension=2, rounds=40, shape=(1000,))
+    signals, model = np.full((1000, 3, 2), 50.0), np.zeros((1000, 2))
+    steps = [run.open(t).finish(model, from_array(signals))[0] for t in range(40)]
+    assert -np.mean(steps) / 5 == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("given", [{}, {"fraction_train": 0.5}, {"subcarriers": 2}], ids=str)
+def test_training_symbols_come_out_of_the_energy_of_the_run(given):
+    given = given | {"snr_db": 10, "power_limit": "run", "training_symbols": 2, "epsilon": 1e4}
+    summary = flower_ota.run(**given, gradient_bound=0.001, seed=0, quiet=True).summary
+    allowed = 30 * 10 * 10  # rounds × entries × SNR
+    assert 0.7 * allowed < max(device["energy"] for device in summary["devices"]) <= allowed + 1e-6
+    assert summary["sent_energy"] <= 10 * allowed
+
+
+def test_training_that_would_take_all_the_energy_is_named():
+    for study in (flower_ota.run, flower_ota.plan):
+        found = study(power_limit="run", training_symbols=20, rounds=2, quiet=True)
+        assert "exceeds its energy budget" in found.summary["warning"]

@@ -10,6 +10,7 @@ import pytest
 import flower_ota
 from flower_ota import InputError, RunError
 from flower_ota.radio import coalitions, cover
+from flower_ota.radio.fading import Trace
 from flower_ota.radio.masks import Masks
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import parse_settings
@@ -319,8 +320,8 @@ class Louder:
 @pytest.mark.parametrize(
     "own",
     [
-        {"trace": np.full((6, 3), 10**1.5)},
-        {"trace": np.where(np.arange(6)[:, None] % 2, 10**1.5, np.zeros(3))},
+        {"fading": Trace(np.full((6, 3), 10**1.5))},
+        {"fading": Trace(np.where(np.arange(6)[:, None] % 2, 10**1.5, np.zeros(3)))},
         {"fading": Louder(1)},
         {"fading": Louder(6)},
     ],
@@ -328,7 +329,6 @@ class Louder:
 )
 def test_the_eavesdropper_is_measured_against_the_channel_that_acts(own, bound):
     given = {"eavesdropper_antennas": 4, "gradient_bound": bound, "snr_db": 0}
-    given |= {"trace": "python:array_0"} if "trace" in own else {}
     run = rounds_of(given, shape=(200,), **own)
     states = [run.charge(index)[1] for index in range(6)]
     in_reach = [state for state in states if state.gains.any()]

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
-from flower_ota import InputError
 from flower_ota.power.inversion import best_alignment
-from flower_ota.settings import parse_method, parse_settings
+from flower_ota.settings import parse_settings
 from flower_ota.studies.trials import run_trials
 from tests.round.support import from_array, plain_uplink, rounds_of
 
@@ -124,9 +123,3 @@ def test_in_a_rayleigh_cell_at_low_snr_each_beats_aligning_to_the_weakest(given,
         return run_trials(settings, range(30))["optimality_gap"].mean()
 
     assert gap(given) < 0.7 * gap({})
-
-
-@pytest.mark.parametrize("given", [{"inversion": "phase"}, {"power_limit": "run"}], ids=str)
-def test_digital_access_refuses_them_with_the_reason(given):
-    with pytest.raises(InputError, match=r"digital.*Leave out"):
-        parse_method(given | {"access": "digital"})

@@ -184,9 +184,26 @@ def test_measuring_the_air_finds_what_statistics_cannot():
     assert audited(200, uplink=f"{__name__}:almost_all_the_noise")["findings"] == [MEASURED]
 
 
-def test_an_uplink_that_is_not_linear_raises_no_false_alarm():
-    found = audited(200, uplink=f"{__name__}:rounding")
-    assert (found["violated"], found["rounds_measured"]) == (False, 12)
+def one_bit(sent, noise):
+    return noise + sum(np.sign(h[..., None] * x) for h, x in sent)
+
+
+def limiting_each(sent, noise):
+    return noise + sum(np.clip(h[..., None] * x, -50, 50) for h, x in sent)
+
+
+@pytest.mark.parametrize("uplink", ["rounding", "one_bit", "limiting_each"])
+def test_an_uplink_that_is_not_linear_is_not_counted_as_measured(uplink):
+    found = audited(200, uplink=f"{__name__}:{uplink}")
+    assert (found["private"], found["rounds_measured"], found["devices_measured"]) == (False, 0, [])
+    assert MEASURED not in found["findings"]
+    assert "12 rounds could not be measured" in found["warning"]
+
+
+def test_a_round_in_which_nothing_is_sent_is_not_counted_as_measured():
+    found = audited(100, truncation=1e6)
+    assert found["rounds_measured"] == 0
+    assert "No round was measured" in found["warning"]
 
 
 def test_the_air_is_measured_with_odd_and_with_even_slices(monkeypatch, open_gate):

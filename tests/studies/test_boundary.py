@@ -51,7 +51,7 @@ def test_whole_devices():
 
 
 def test_a_norm_that_leaves_out_one_tensor(monkeypatch):
-    def without_the_last(model, loss_fn, batches, clip):
+    def without_the_last(model, loss_fn, batches, clip, **options):
         sums = {name: torch.zeros_like(p) for name, p in model.named_parameters()}
         found = real(model, loss_fn, batches := list(batches), clip)
         for x, y in batches:
@@ -104,8 +104,8 @@ def test_the_sum_of_the_inputs_is_tried_too(monkeypatch):
     assert audit(centring=0.05)["findings"] == []
     sound = contribution.try_clipped_sum
 
-    def doubling_the_inputs(model, *given):
-        clipped = sound(model, *given)
+    def doubling_the_inputs(model, *given, **options):
+        clipped = sound(model, *given, **options)
         factor = 2 if isinstance(model, Probe) else 1
         return clipped._replace(sums={name: factor * x for name, x in clipped.sums.items()})
 

@@ -40,7 +40,9 @@ def test_an_earlier_release_did_not_know_a_setting():
     digest = hashlib.sha256(json.dumps(points, sort_keys=True).encode()).hexdigest()
     earlier = {"flower-ota": "0.0.1", "settings": points[0], "grid": digest}
     path.write_text(json.dumps(json.loads(path.read_text()) | earlier))
-    assert sweep(accelerator="cpu", data_dir="unused") == first | {"reused_trials": 12}
+    again = sweep(accelerator="cpu", data_dir="unused")
+    assert again | {"warning": None} == first | {"reused_trials": 12}
+    assert "data-dir has no effect" in again["warning"]
     for changes in ({"csi_error": 0.1}, {"vary": {"epsilon": [1], "csi_error": [0, 0.1]}}):
         with pytest.raises(InputError, match=r"csi-error = 0.0, not 0.1"):
             sweep(**changes)
@@ -159,3 +161,15 @@ def test_the_same_cell_is_the_same_in_another_process():
     code = f"{before}\n{CELL}\nprint(fingerprint(policy))"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert printed.strip() == from_cell(CELL)
+
+
+def test_a_fingerprint_does_not_move_with_the_lines_of_a_class():
+    """From Python 3.13 on, a class's body stores its line. Before, the code does so itself."""
+
+    def digest(lines, factor=2):
+        line = "" if sys.version_info >= (3, 13) else f"__firstlineno__ = {lines + 2}; "
+        source = f"def make():\n    class Part:\n        {line}factor = {factor}\n    return Part"
+        exec("\n" * lines + source, space := {"__name__": "__main__"})
+        return fingerprint(space["make"])
+
+    assert digest(0) == digest(1) == digest(999) != digest(0, factor=3)

@@ -156,12 +156,12 @@ def test_imperfect_radios_cost_accuracy_at_one_epsilon(cli, monkeypatch):
 
 def test_the_named_schemes_are_compared_at_equal_epsilon(cli, monkeypatch):
     rows, panels = compared(cli, monkeypatch, "schemes", {"snr-db": (-5, 30)}, "--trials", 4)
-    assert [len(axes.lines) for axes in panels] == [8, 8]
+    assert [len(axes.lines) for axes in panels] == [8, 8, 8]
     means = {(r["metric"], r["scheme"], r["G"], r["x"]): float(r["mean"]) for r in rows}
     assert max(mean for key, mean in means.items() if key[0] == "epsilon_spent") <= 5
     gap = {key[1:3]: mean for key, mean in means.items() if key[::3] == ("optimality_gap", "-5")}
-    assert gap["ours", "their own"] == gap["ours", "auto"] < gap["Koda", "their own"] / 10
-    assert gap["Koda", "auto"] < gap["Koda", "their own"] / 10
+    assert gap["ours (auto)", "clip"] == gap["ours (auto)", "auto"] < gap["Koda", "clip"] / 10
+    assert gap["Koda", "auto"] < gap["Koda", "clip"] / 10
 
 
 def test_digital_is_drawn_against_the_channel_uses_that_it_took(cli, monkeypatch):

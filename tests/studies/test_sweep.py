@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import flower_ota
 from flower_ota.errors import InputError
 from flower_ota.storage.disk import lock
 from flower_ota.studies import plots
@@ -267,3 +268,9 @@ def test_curves_differ_without_colour():
     (axes,) = plots.draw(rows, "epsilon").axes
     assert len({(line.get_marker(), line.get_linestyle()) for line in axes.lines}) == 14
     assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+
+
+def test_a_trial_equals_its_run_when_one_device_sends_to_an_array():
+    given = {"antennas": 4, "truncation": 1.2, "snr_db": 0, "seed": 1, "quiet": True}
+    gap = flower_ota.run(**given).summary["metrics"]["optimality_gap"]
+    assert flower_ota.sweep(trials=1, **given).rows[0]["mean"] == pytest.approx(gap, rel=1e-6)

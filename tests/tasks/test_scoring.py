@@ -121,3 +121,11 @@ def test_a_model_that_works_in_place_leaves_the_data_alone():
     inputs, model = SCORES.clone(), nn.Sequential(nn.ReLU(inplace=True), Given())
     assert score(model, CE, [(inputs, Y)])["loss"] == pytest.approx(CE(SCORES.relu(), Y).mean())
     assert torch.equal(inputs, SCORES)
+
+
+def test_a_sample_that_fails_counts_as_a_wrong_answer():
+    targets, warnings = SCORES.argmax(1), []
+    targets[:3] = 99
+    found = score(Given(), CE, [(SCORES, targets)], warn=warnings.append)
+    assert found["error"] == pytest.approx(3 / len(targets))
+    assert "count as wrong answers" in warnings[0]

@@ -8,7 +8,8 @@ from torch.utils.data import TensorDataset
 
 import flower_ota
 from flower_ota import InputError, Task
-from tests.device.parts import CE, linear
+from tests.device.parts import CE, linear, state_of
+from tests.support import start
 
 pd = pytest.importorskip("pandas")
 
@@ -51,29 +52,65 @@ def test_tables_train_and_score_as_their_tensors_do(table, arrange, unit):
 def test_a_table_with_a_gap_is_dealt_by_label_and_scored():
     table = frame(X, np.where(np.arange(12) == 3, np.nan, Y))
     found = run(table, table, partition="by-label", power="ideal")
-    assert found == run(table, table.drop(index=3), partition="by-label", power="ideal")
+    whole = run(table, table.drop(index=3), partition="by-label", power="ideal")
+    assert found | {"warning": None} == whole
+    assert "1 samples cannot be read" in found["warning"]
     assert found["failures"] == 0
 
 
-def test_sequences_that_could_be_tables_stay_samples(caplog):
+def test_sequences_that_could_be_tables_stay_samples():
     sequences = [(torch.tensor(X[rows]).float(), torch.tensor(Y[rows])) for rows in HALVES]
 
     def tags(outputs, labels):
         return CE(outputs.mT, labels).mean(1)
 
     as_dicts = [{"x": x, "y": y} for x, y in sequences]
-    assert run(sequences, sequences[:1], loss_fn=tags) == run(as_dicts, as_dicts[:1], loss_fn=tags)
-    assert "counts as one sample" in caplog.text
+    found, plain = (run(data, data[:1], loss_fn=tags) for data in (sequences, as_dicts))
+    assert found | {"warning": None} == plain | {"warning": None}
+    assert "counts as one sample" in found["warning"]
 
 
 @pytest.mark.parametrize("reduction", ["mean", "none"])
-def test_pairs_that_the_loss_takes_either_way_are_tables_with_a_warning(caplog, reduction):
+def test_pairs_that_the_loss_takes_either_way_are_tables_with_a_warning(reduction):
     pairs = [(X[rows], X[rows, :3]) for rows in HALVES]
     loss = nn.MSELoss(reduction=reduction)
     tables = run(lambda device: pairs[device], pairs[0], loss_fn=loss)
-    assert "one row is one sample" not in caplog.text
-    assert run(pairs, pairs[0], loss_fn=loss) == tables
-    assert "one row is one sample" in caplog.text
+    found = run(pairs, pairs[0], loss_fn=loss)
+    assert "one row is one sample" in found["warning"]
+    assert "one row is one sample" not in str(tables["warning"])
+    assert found | {"warning": None} == tables | {"warning": None}
+
+
+@pytest.mark.parametrize("pack", [lambda t: t, lambda t: (t.drop(columns="label"), t["label"])])
+@pytest.mark.parametrize("by_messages", [{}, {"round_timeout": 99}], ids=str)
+def test_columns_are_matched_by_name(pack, by_messages):
+    first, second = (frame(X[rows], Y[rows]) for rows in HALVES)
+    expected = run([pack(first), pack(second)], pack(first))
+    turned = pack(second[["label", *"dcba"]]), pack(first[[*"bacd", "label"]])
+    found = run([pack(first), turned[0]], turned[1], **by_messages)
+    assert found["metrics"] == pytest.approx(expected["metrics"])
+
+
+def test_tables_with_other_columns_are_refused_or_named():
+    table = frame(X, Y).assign(e=1.0)
+    first, second = table.drop(columns="e"), table.drop(columns="a")
+    for data, test_data in (([first, second], None), ([first, first], second)):
+        with pytest.raises(InputError, match="has no numeric column 'a'"):
+            run(data, test_data)
+    assert "column 'A' where" in run([first, first.rename(columns={"a": "A"})])["warning"]
+
+
+def test_flower_clients_must_agree_on_their_columns():
+    tables = frame(X, Y), frame(X, Y)[[*"bacd", "label"]]
+    app = flower_ota.make_client_app(linear, lambda c: tables[c.node_config["partition-id"]], CE)
+    with pytest.raises(InputError, match="different orders"):
+        start(flower_ota.FedOTA(), app, 2, state_of(linear()), 1)
+
+
+def test_test_rows_that_fail_are_named_in_the_summary():
+    found = run(frame(X, Y), frame(X, Y + 1))
+    assert "4 samples are left out of the mean loss, and count as wrong" in found["warning"]
+    assert found["metrics"]["test_error"] >= 4 / 12
 
 
 class Graph:

@@ -26,14 +26,16 @@ def hello_of(
     rng: SampleRng,
 ) -> protocol.Hello:
     """Try the model, and return the device's public facts. `tensors` has the server's names."""
-    preflight = Preflight(model, [samples], loss_fn, request.unit, rng)
+    preflight = Preflight(model, [samples], loss_fn, request.unit, rng, request.clipping)
     problem = preflight.problem([samples], private=True)
     first, mean = dict[int, int](), -1
     if request.centring:
         layer, name = find_mean(model, tensors)
         mean = list(tensors).index(name)
         with probing(model, layer) as probe:
-            problem = problem or problem_of(probe, samples, Probe.loss, request.unit, rng)
+            problem = problem or problem_of(
+                probe, samples, Probe.loss, request.unit, rng, request.clipping
+            )
     sources = [
         first.setdefault(id(tensor), position) if tensor.requires_grad else -1
         for position, tensor in enumerate(tensors.values())

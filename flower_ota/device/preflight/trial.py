@@ -9,8 +9,8 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,7 @@ from flower_ota.device.preflight.stale_layers import stale_layer
 from flower_ota.device.preflight.synthetic import synthetic_batches
 from flower_ota.device.trees import Batch, LossFn, count_of, form_of, map_tensors, rows_of
 from flower_ota.errors import InputError
-from flower_ota.protocol import WHATEVER_THE_VALUES
+from flower_ota.protocol import WHATEVER_THE_VALUES, Clipping
 from flower_ota.spread import FEW, spread
 
 _FORMS_TO_COMPARE = 3
@@ -70,13 +70,14 @@ class Preflight:
         loss_fn: LossFn,
         unit: str,
         rng: SampleRng,
+        clipping: Clipping = "auto",
     ) -> None:
         if not any(parameter.requires_grad for parameter in model.parameters()):
             raise InputError(
                 "the model has no trainable parameter. Unfreeze those that should learn."
             )
         self._model, self._loss_fn, self._unit, self._rng = model, loss_fn, unit, rng
-        self._parts = parts
+        self._parts, self._clipping = parts, clipping
         few = _few_of(parts, at_least=1 if unit == "sample" else _SMALL_BATCH)
         readers = [self._reader(part) for part in few]
         with unlogged():
@@ -164,7 +165,9 @@ class Preflight:
 
     def _errors_of(self, batches: Iterable[Batch]) -> list[BaseException] | None:
         """Return None as soon as a sample works, and else an error of each of the first batches."""
-        attempt = _clip if self._unit == "sample" else _train
+        attempt: Callable[[nn.Module, LossFn, Batch], BaseException | None] = _train
+        if self._unit == "sample":
+            attempt = partial(_clip, clipping=self._clipping)
         errors: list[BaseException] = []
         for batch in batches:
             error = attempt(self._model, self._loss_fn, batch)
@@ -179,10 +182,16 @@ class Preflight:
 
 
 def problem_of(
-    model: nn.Module, samples: Samples, loss_fn: LossFn, unit: str, rng: SampleRng
+    model: nn.Module,
+    samples: Samples,
+    loss_fn: LossFn,
+    unit: str,
+    rng: SampleRng,
+    clipping: Clipping = "auto",
 ) -> str:
     """Return what one device tells the server if it cannot train, and else an empty text."""
-    return Preflight(model, [samples], loss_fn, unit, rng).problem([samples], private=True)
+    preflight = Preflight(model, [samples], loss_fn, unit, rng, clipping)
+    return preflight.problem([samples], private=True)
 
 
 def _shared_words(errors: list[BaseException]) -> str:
@@ -230,10 +239,12 @@ def _rows(batch: Batch, size: int) -> Iterator[Batch]:
         yield rows_of(batch, slice(start, start + size))
 
 
-def _clip(model: nn.Module, loss_fn: LossFn, batch: Batch) -> BaseException | None:
-    clipped = try_clipped_sum(model, loss_fn, [batch], 1.0)
+def _clip(
+    model: nn.Module, loss_fn: LossFn, batch: Batch, clipping: Clipping
+) -> BaseException | None:
+    clipped = try_clipped_sum(model, loss_fn, [batch], 1.0, clipping=clipping)
     if clipped.worked and not any(total.any() for total in clipped.sums.values()):
-        clipped = try_clipped_sum(model, _finite(loss_fn), [batch], 1.0)
+        clipped = try_clipped_sum(model, _finite(loss_fn), [batch], 1.0, clipping=clipping)
     return None if clipped.worked else clipped.error
 
 

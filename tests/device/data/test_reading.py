@@ -161,11 +161,11 @@ def test_a_model_that_works_on_no_sample_is_reported_without_any_one_samples_wor
     assert hello(data).problem.startswith(cause)
 
 
-@pytest.mark.parametrize("unit", ["sample", "device"])
-def test_the_holding_follows_the_rows_and_not_their_values(unit):
+def test_the_holding_follows_the_rows_and_not_their_values():
     def holding(data):
-        return hello(data, unit=unit).holding
+        return hello(data).holding
 
+    assert hello(rows(), unit="device") == hello(rows(9), unit="device")
     assert holding(rows()) == holding(rows(seed=1)) != holding(rows(9))
     first = holding(Subset(rows(), [4, 2]))
     assert first == holding(Subset(Subset(rows(), range(2, 8)), [0, 2]))

@@ -1,5 +1,7 @@
 """DataFrames and pairs of arrays, on one device."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -43,7 +45,7 @@ def tensors(rows=slice(None), labels=torch.int64):
 def test_a_table_is_its_tensors_and_no_row_is_read_by_itself(data, monkeypatch):
     monkeypatch.delattr(Reader, "_read")
     assert np.array_equal(total(data), total(tensors()))
-    assert hello(data) == hello(tensors())
+    assert replace(hello(data), columns=None) == hello(tensors())
 
 
 @pytest.mark.parametrize("dtype", [bool, np.int32, np.float64])
@@ -93,7 +95,7 @@ def test_a_row_with_a_gap_fails_alone(data, unit, caplog):
     expected = total(tensors(np.arange(8) != 2), unit=unit, seed=0)
     assert total(data, unit=unit, seed=0) == pytest.approx(expected, abs=1e-6)
     assert "1 of 8 samples could not be read" in caplog.text
-    assert hello(data, unit=unit) == hello(FRAME, unit=unit)
+    assert replace(hello(data, unit=unit), columns=list("abcd")) == hello(FRAME, unit=unit)
 
 
 @pytest.mark.parametrize(
@@ -153,3 +155,16 @@ def test_what_cannot_be_read_is_named(make, message):
 
 def test_text_labels_are_found_in_the_greeting():
     assert "'label'" in hello(FRAME.assign(label=list("abababab")), linear(), CE).problem
+
+
+@pytest.mark.parametrize("bad", [None, [1.0], [1.0, None], [1, 2, 3], "ab", [[1, 2]], [10**400, 1]])
+@pytest.mark.parametrize("wrap", [list, lambda rows: np.array([*rows, None], object)[:-1]])
+def test_a_malformed_row_changes_no_other(bad, wrap):
+    def loss(outputs, targets):
+        return (outputs[:, :2] - targets).square().sum() * targets.reshape(1, 2).shape[0]
+
+    labels, others = X[:, :2].tolist(), np.arange(8) != 3
+    wanted = total((X[others], X[others, :2]), loss=loss)
+    labels[3] = bad
+    moved = total((X, wrap(labels)), loss=loss) - wanted
+    assert np.linalg.norm(moved) < (0.5001 if bad == [[1, 2]] else 1e-6)

@@ -59,6 +59,7 @@ MODELS = {
         nn.Unflatten(1, (1, 2, 3)), nn.Conv2d(1, 3, 2), nn.GroupNorm(1, 3), nn.Flatten()
     ),
     "mixes its batch": lambda: Net(lambda m, x: m.b(m.a(x - x.mean(0)).tanh()) + x[0]),
+    "embedding": lambda: Net(lambda m, x: F.embedding(x.argmax(1), m.a.weight)),
     "counts its steps": counting,
 }
 
@@ -120,7 +121,6 @@ REFUSED = {
     "buffers": lambda: nn.BatchNorm1d(N),
     "half": lambda: nn.Linear(N, N).bfloat16(),
     "branch": lambda: Net(lambda m, x: m.a(x) if x.sum() > 0 else m.b(x)),
-    "embedding": lambda: Net(lambda m, x: F.embedding(x.argmax(1), m.a.weight)),
     "alias": aliased,
 }
 

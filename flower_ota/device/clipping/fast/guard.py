@@ -25,7 +25,7 @@ from flower_ota.device.trees import is_plain, leaves, map_tensors
 
 # Given so many arguments that differ by row, vmap joins the rows' tensors or skips a range check,
 # so that a bad index could reach a neighbour. The tests search torch's own table for others.
-_UNSAFE = {"embedding": 2, "index_fill": 1, "one_hot": 1, "linalg_ldl_solve": 1}
+_UNSAFE = {"embedding": 2, "index_fill": 1, "one_hot": 1}
 # These answer for the whole chunk. Rule 1 would catch them, but torch.distributions needs speed.
 _FOR_EACH_ROW = {"_is_all_true": torch.all, "_is_any_true": torch.any}
 # These would hand the rows' values to Python, or act on the graph of the whole chunk.

@@ -1,4 +1,4 @@
-"""What spoils a result is in the summary, and what the guarantee assumes is wherever it is shown."""
+"""What spoils a result is in the summary, and a guarantee comes with what it assumes."""
 
 import json
 

@@ -213,7 +213,7 @@ def test_an_estimated_channel_leaves_the_mean_gradient_as_it_is(given):
 
 @pytest.mark.parametrize("given", [{}, {"fraction_train": 0.5}, {"subcarriers": 2}], ids=str)
 def test_training_symbols_come_out_of_the_energy_of_the_run(given):
-    given = given | {"snr_db": 10, "power_limit": "run", "training_symbols": 2, "epsilon": 1e4}
+    given = given | {"snr_db": 10, "power_limit": "run", "training_symbols": 2, "power": "full"}
     summary = flower_ota.run(**given, gradient_bound=0.001, seed=0, quiet=True).summary
     allowed = 30 * 10 * 10  # rounds × entries × SNR
     assert 0.7 * allowed < max(device["energy"] for device in summary["devices"]) <= allowed + 1e-6

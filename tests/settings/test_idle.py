@@ -28,6 +28,15 @@ CHANGES = {
     "regularizer_at": "device", "alpha": 0.05, "local_epochs": 3, "local_learning_rate": 0.01,
 }  # fmt: skip
 NOT_IN_THE_RESULT = {"trace_select", "trace_axes", "wait_timeout", "data_dir", "accelerator"}
+# These act only while the budget holds the power down, or while some gains are weaker than others.
+DEPENDS_ON_THE_NUMBERS = {
+    "predictor",
+    "mu_over_l",
+    "budget_share",
+    "truncation",
+    "inversion",
+    "power_limit",
+}
 BASES = [
     {},
     {"power": "ideal"},
@@ -44,7 +53,11 @@ BASES = [
 
 def outcome(**given):
     result = flower_ota.run(devices=3, rounds=4, seed=0, quiet=True, **given)
-    return (result.history, result.summary["metrics"]), result.summary["warning"] or ""
+    planned = () if given.get("power") != "ideal" else ("power", "power_fraction", "energy")
+    rounds = [
+        {k: x for k, x in row.items() if k.rstrip("s") not in planned} for row in result.history
+    ]
+    return rounds, result.summary["warning"] or ""
 
 
 def test_every_setting_with_a_condition_is_tried():
@@ -63,7 +76,8 @@ def test_a_warning_comes_exactly_when_nothing_changes(base):
             found, warning = outcome(**base, **{name: CHANGES[name]})
         except InputError:
             continue
-        if (f"{flag(name)} has no effect" in warning) != (found == plain):
+        is_warned = f"{flag(name)} has no effect" in warning
+        if is_warned != (found == plain) and (is_warned or name not in DEPENDS_ON_THE_NUMBERS):
             wrong.append((name, found == plain))
     assert not wrong
 

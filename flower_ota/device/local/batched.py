@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 
 from flower_ota.device._torch import VmapLevel, has_backward_hooks
 from flower_ota.device.clipping.fast import Unsupported
+from flower_ota.device.clipping.fast.batched_ops import BATCHED_OPS
 from flower_ota.device.clipping.fast.devices import DeviceBatch, blocks_of, equal_groups
 from flower_ota.device.clipping.fast.guard import Guard
 from flower_ota.device.clipping.fast.selftest import fast_path_works
@@ -207,7 +208,10 @@ class _Guarded(TorchFunctionMode):
     def _run(self, func: Any, types: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if not self._shared.isdisjoint(map(id, leaves((args, kwargs)))):
             raise Unsupported("a parameter is used other than through its module")
-        return self.guard.call(func, args, kwargs)
+        result = (
+            BATCHED_OPS[func].run(self.guard.level, args, kwargs) if func in BATCHED_OPS else None
+        )
+        return self.guard.call(func, args, kwargs) if result is None else result
 
 
 def _agreed(conditions: Tensor) -> bool:

@@ -66,7 +66,28 @@ def masked(outputs, targets):
     return outputs.index_fill(1, torch.where(targets < 0, 4, 1).long(), 0).sum(1)
 
 
+class Mixing(torch.autograd.Function):
+    """The identity, with a rule for vmap that is not."""
+
+    @staticmethod
+    def forward(x):
+        return x.clone()
+
+    @staticmethod
+    def setup_context(context, inputs, output):
+        pass
+
+    @staticmethod
+    def backward(context, grad):
+        return grad
+
+    @staticmethod
+    def vmap(info, axes, x):
+        return x + x.sum(axes[0], keepdim=True), axes[0]
+
+
 LOSSES = {
+    "own rule": lambda out, y: Mixing.apply(out).square().sum(1),
     "validation": catching(lambda scores, y: -Poisson(scores.exp()).log_prob(y)),
     "assertion": catching(asserting),
     "number": catching(as_a_number),

@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from flower_ota.device._torch import VmapLevel, is_per_sample
+from flower_ota.device.trees import leaves, map_tensors
+
 
 class BatchedOp(NamedTuple):
     """A function of whole chunks, and the names of its arguments."""
@@ -19,6 +22,17 @@ class BatchedOp(NamedTuple):
     apply: Callable[..., Any]
     chunks: tuple[str, ...]  # the leading ones, which hold samples
     options: tuple[str, ...] = ()  # those that may follow by position
+
+    def run(self, level: VmapLevel, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
+        """Apply it to arguments under vmap. Return None for a call that it leaves to vmap."""
+        names = self.chunks + self.options
+        options = dict(zip(names, args, strict=False), **kwargs)
+        chunks = {name: options.pop(name) for name in self.chunks if name in options}
+        if len(args) > len(names) or any(map(is_per_sample, leaves(options))):
+            return None
+        chunks = map_tensors(level.unwrap, chunks)
+        with level.suspended():
+            return map_tensors(level.wrap, self.apply(**chunks, **options))
 
 
 def _class_loss(

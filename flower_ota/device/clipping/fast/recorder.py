@@ -15,7 +15,7 @@ from torch.nn import functional as F
 from flower_ota.device import _torch
 from flower_ota.device._torch import is_per_sample
 from flower_ota.device.clipping.fast import Unsupported
-from flower_ota.device.clipping.fast.batched_ops import BATCHED_OPS, BatchedOp
+from flower_ota.device.clipping.fast.batched_ops import BATCHED_OPS
 from flower_ota.device.clipping.fast.branches import Branches
 from flower_ota.device.clipping.fast.guard import Guard, name_of
 from flower_ota.device.clipping.fast.layers import RULES, Rule
@@ -165,7 +165,7 @@ class Recorder(FullPrecision):
             with self:
                 result = rewrite(*args, **kwargs)
         elif batched := BATCHED_OPS.get(func):
-            result = None if trains else self._apply_batched(batched, args, kwargs)
+            result = None if trains else batched.run(self.level, args, kwargs)
         elif recurrent := RECURRENT.get(func):
             return self._recur(recurrent, args, kwargs)
         elif func in _OPENED:
@@ -243,18 +243,6 @@ class Recorder(FullPrecision):
         if makers := [(source, getattr(result, role)) for role, source in sources.items()]:
             self.uses.append(Use(get_gradient_edge(output), makers, input, _torch.writes_to(input)))
         return output.view(result.shape)
-
-    def _apply_batched(
-        self, batched: BatchedOp, args: Any, kwargs: dict[str, Any]
-    ) -> Tensor | None:
-        names = batched.chunks + batched.options
-        options = dict(zip(names, args, strict=False), **kwargs)
-        chunks = {name: options.pop(name) for name in batched.chunks if name in options}
-        if len(args) > len(names) or not all(map(self._is_shared, options.values())):
-            return None
-        chunks = map_tensors(self._chunk, chunks)
-        with self.level.suspended():
-            return map_tensors(self.level.wrap, batched.apply(**chunks, **options))
 
     def _recur(self, recurrent: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
         is_packed = len(args) > 3 and isinstance(args[3], list | tuple)

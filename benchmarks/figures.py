@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from flower_ota.radio.fading import Rician
+from flower_ota.channels.fading import Rician
 from flower_ota.randomness import Randomness
 from flower_ota.settings import parse_settings
 from flower_ota.studies.figures.bounds import gap_bounds

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from flower_ota.api.reports import Report, report
     from flower_ota.api.runs import RunResult, resume, run
     from flower_ota.api.sweeps import SweepResult, sweep
+    from flower_ota.channels.channel import Public
     from flower_ota.device.centre import Centre
     from flower_ota.device.clipping import clipped_gradient_sum
     from flower_ota.errors import InputError, RunError
@@ -21,7 +22,10 @@ if TYPE_CHECKING:
     from flower_ota.flower.engines.in_process import run_in_process
     from flower_ota.flower.strategy import FedOTA
     from flower_ota.power.offline import plan_offline
+    from flower_ota.power.policies import Outlook
     from flower_ota.privacy.accountants import privacy_budget
+    from flower_ota.radio.scheme import Reception, RoundInfo, Scheme, Transceiver
+    from flower_ota.randomness import Randomness
     from flower_ota.tasks.task import Task
 
 # Also in pyproject.toml, where Flower needs it. An app's bundle has no installed metadata to ask.
@@ -32,12 +36,19 @@ __all__ = [
     "Centre",
     "FedOTA",
     "InputError",
+    "Outlook",
     "PlanResult",
+    "Public",
+    "Randomness",
+    "Reception",
     "Report",
+    "RoundInfo",
     "RunError",
     "RunResult",
+    "Scheme",
     "SweepResult",
     "Task",
+    "Transceiver",
     "audit",
     "clipped_gradient_sum",
     "gradient_reply",
@@ -61,6 +72,10 @@ __getattr__ = exports(
         **dict.fromkeys(["report", "Report"], "api.reports"),
         **dict.fromkeys(["run", "resume", "RunResult"], "api.runs"),
         **dict.fromkeys(["sweep", "SweepResult"], "api.sweeps"),
+        **dict.fromkeys(["Reception", "RoundInfo", "Scheme", "Transceiver"], "radio.scheme"),
+        "Outlook": "power.policies",
+        "Public": "channels.channel",
+        "Randomness": "randomness",
         "Centre": "device.centre",
         "FedOTA": "flower.strategy",
         "InputError": "errors",

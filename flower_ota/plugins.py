@@ -68,3 +68,9 @@ def named_array(value: Any) -> tuple[str, np.ndarray]:
     digest = hashlib.sha256(f"{array.dtype} {array.shape}".encode())
     digest.update(array.ravel().data)
     return f"{OBJECT}:array_{digest.hexdigest()[:16]}", array
+
+
+def is_object(value: Any) -> bool:
+    """Tell a user's part from plain data, whose faults the settings' own checks explain."""
+    data = type(value).__module__ in ("builtins", "numpy") or isinstance(value, str | os.PathLike)
+    return callable(value) or not data

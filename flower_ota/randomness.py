@@ -39,9 +39,12 @@ class Stream(IntEnum):
     DOPPLER = 24
     PLUGINS = 25
     UPLINK = 26
+    SURFACE = 27
+    SCHEME = 28
+    ENCODER_NOISE = 29
 
 
-_SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE, Stream.MASKS, Stream.UPLINK)
+_SECRET = (Stream.NOISE, Stream.ARTIFICIAL_NOISE, Stream.ENCODER_NOISE, Stream.MASKS, Stream.UPLINK)
 
 
 def secret_generator() -> np.random.Generator:

@@ -32,11 +32,12 @@ def attempt(folder, kill_at=None):
         return status != 0
     air, calls = os.open(f"{folder}.air", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 0
 
-    def carry(self, sent, gains, orders):
-        amplitude = float(gains[0, -1, 0] * orders.scale[0, -1])
-        noise = self._noise(orders.serial, 0, 1, 1, orders.length, False)
+    def carry(self, sent, model):
+        tx = model.tx
+        amplitude = float(model.true[0, -1, 0] * tx.scale[0, -1])
+        noise = self._noise(tx.serial, 0, 1, 1, tx.length, False)
         os.write(air, f"{json.dumps([amplitude, noise[0, 0]])}\n".encode())
-        return honest(self, sent, gains, orders)
+        return honest(self, sent, model)
 
     def count(frame, event, argument):
         nonlocal calls

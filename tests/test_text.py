@@ -3,7 +3,7 @@ import random
 import pytest
 
 from flower_ota.errors import InputError
-from flower_ota.text import read_text
+from flower_ota.settings.text import read_text
 
 TEXT = "# ε für Gerät\nepsilon = 5\n"
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

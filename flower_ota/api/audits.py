@@ -72,7 +72,7 @@ def audit(
     Parameters
     ----------
     trials
-        Runs on each of the two data sets. Default: 60,000.
+        Runs on each of the two data sets. Default: 60,000, or fewer for a scheme.
     device
         Whom to attack. Default: the most exposed device.
     file, quiet, **settings

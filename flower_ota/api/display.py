@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from flower_ota.text import printable
+from flower_ota.settings.text import printable
 
 Facts = Iterator[tuple[str, str]]
 _PLAIN = 'class="tex2jax_ignore mathjax_ignore"'  # dollar signs are no mathematics

@@ -50,7 +50,8 @@ class PlanResult(Shown):
         settings, found = self.settings, self.summary
         verdict, draws = found["privacy_free"], f"of {found['trials']:,} channel draws"
         surely, possibly = found["free_probability"], found["free_probability_at_most"]
-        if not estimates_bound(settings):
+        chooses_bound = estimates_bound(settings) and found["gradient_bound"] is not None
+        if not chooses_bound:
             yield "Privacy free", f"{verdict}: in {surely:.1%} {draws}"
         elif verdict == "depends":
             yield (
@@ -64,12 +65,13 @@ class PlanResult(Shown):
             yield "Privacy free", f"{verdict}: in {chance} {draws}, whatever G the run chooses"
         if flip := found["free_from_gradient_bound"]:
             yield "Flips at", f"G = {flip:.2g}: from there up, it is free in half of the draws"
-        if estimates_bound(settings):
+        if chooses_bound:
             assumed = f"G = {found['gradient_bound']:.3g} after the first round"
             yield "Assumes", f"{assumed}, in all that follows. The run may choose another."
         by_channel = settings.power != "ideal" and settings.access != "digital"
+        by_channel = by_channel and not settings.scheme
         if by_channel and not settings.sigma and found["free_from_epsilon"]:
-            if not estimates_bound(settings) and found["fits_probability"] > surely:
+            if not chooses_bound and found["fits_probability"] > surely:
                 yield (
                     "Full power",
                     f"would fit the budget in {found['fits_probability']:.1%} of the draws, but "

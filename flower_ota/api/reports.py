@@ -12,8 +12,8 @@ from flower_ota.api.arguments import PathLike
 from flower_ota.api.runs import RunResult
 from flower_ota.errors import InputError
 from flower_ota.settings.files import plain
+from flower_ota.settings.text import printable
 from flower_ota.storage import disk
-from flower_ota.text import printable
 
 if TYPE_CHECKING:
     from flower_ota.studies.report.stored import Run

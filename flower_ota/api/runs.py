@@ -99,7 +99,7 @@ class RunResult(Shown):
             yield "Privacy free", "yes: full power stayed within the budget"
         else:
             held = summary["private"] and summary["received"] and not settings.sigma
-            held = held and settings.access != "digital"
+            held = held and settings.access != "digital" and not settings.scheme
             yield "Privacy free", "no: the budget held the power down" if held else "no"
         sent = f" and {summary['sent_energy']:.4g} sent" if "sent_energy" in summary else ""
         yield "Energy", f"{summary['energy']:.4g} N0 planned{sent}, over all devices and blocks"

@@ -11,7 +11,7 @@ from flower_ota import __version__
 from flower_ota.cli import audit, output, plan, report, reproduce, run, sweep
 from flower_ota.errors import InputError, RunError
 from flower_ota.settings.parsing import USUAL_WORDS
-from flower_ota.text import SPELLED
+from flower_ota.settings.text import SPELLED
 
 app = typer.Typer(
     help="Differentially private federated learning over a simulated analog radio uplink.",

@@ -28,7 +28,7 @@ from flower_ota.device.probe import Probe, probing, surveying
 from flower_ota.device.trees import LossFn
 from flower_ota.device.weights import Arrays, as_array, load_arrays
 from flower_ota.errors import InputError
-from flower_ota.poll import VOTES, Poll
+from flower_ota.privacy.statistic import VOTES, Poll
 
 
 def contribute(

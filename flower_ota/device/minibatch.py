@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flower_ota.privacy.renyi import coins
+from flower_ota.privacy.renyi import poisson_sample
 from flower_ota.protocol import Request
 from flower_ota.randomness import Stream, secret_generator
 
@@ -24,4 +24,4 @@ def drawn(request: Request, device: str | None, count: int, key: bytes | None = 
         known = list(key or b"") if request.seed is None else [request.seed]
         name = (Stream.SAMPLING, *(device or "").encode())
         generator = np.random.default_rng(np.random.SeedSequence(known, spawn_key=name))
-    return np.flatnonzero(coins(generator, count, request.fraction))
+    return np.flatnonzero(poisson_sample(generator, count, request.fraction))

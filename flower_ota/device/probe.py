@@ -18,7 +18,7 @@ from torch.nn.utils.rnn import PackedSequence
 from flower_ota.device.centre import Centre
 from flower_ota.device.trees import widened
 from flower_ota.errors import InputError
-from flower_ota.poll import TURN
+from flower_ota.privacy.statistic import TURN
 
 
 class _Reached(BaseException):

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+from flower_ota.device.spread import FEW, spread
 from flower_ota.errors import InputError, RunError
 from flower_ota.federation import notices
 from flower_ota.federation.arrays import Arrays, Layout
@@ -15,7 +16,6 @@ from flower_ota.federation.replies import Replies, Reply, Screen, answers_of, sh
 from flower_ota.federation.roster import Roster
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import OTHER_VERSION, WHATEVER_THE_VALUES, Hello
-from flower_ota.spread import FEW, spread
 
 log = logging.getLogger("flwr")
 

@@ -4,13 +4,13 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from flower_ota import npy
 from flower_ota.errors import InputError
+from flower_ota.federation import npy
 from flower_ota.federation.names import Misfit, Patterns, batch_norm_variances, matching, renamed
 from flower_ota.federation.notices import some
-from flower_ota.poll import VOTES
-from flower_ota.radio.orders import squared_norm
-from flower_ota.round.auto_step import Structure
+from flower_ota.learning.auto_step import Structure
+from flower_ota.privacy.statistic import VOTES
+from flower_ota.radio.parameters import squared_norm
 
 Arrays = Mapping[str, np.ndarray]
 Serialised = Mapping[str, bytes]

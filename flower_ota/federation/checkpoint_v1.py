@@ -29,6 +29,8 @@ def checkpoint_version(method: Method) -> int:
     """Return the lowest version whose readers would overlook no setting of the run."""
     later = type(method).model_fields.items()
     changed = {name for name, field in later if getattr(method, name) != field.default}
+    if method.scheme or method.surface_elements:
+        return 4
     if changed & _FROM_VERSION_3 or method.votes or method.learning_rate == "auto":
         return 3
     return 1 if _SETTINGS.issuperset(changed) else 2
@@ -43,4 +45,4 @@ def channel_uses(history: Sequence[Mapping[str, Any]], rounds: Rounds) -> int:
     # A run that has ended greets nobody, so only its power limit tells which arrays it sent.
     if sent and sent[0]["power_fraction"] and not isinstance(method.snr_db, tuple):
         entries = round(sent[0]["power"] / sent[0]["power_fraction"] / 10 ** (method.snr_db / 10))
-    return blocks * (entries + bool(link.pilot))
+    return blocks * (entries + bool(link.norm_weight))

@@ -51,7 +51,7 @@ class Driver:
     def _log_guarantee(self) -> None:
         options = self._options
         log.info("Guarantee: %s", notices.guarantee(options.radio.method))
-        for caveat in notices.caveats(options.radio.method):
+        for caveat in notices.caveats(options.radio.method, noise_at=options.radio.noise_at):
             if caveat not in (notices.SEEDED, notices.UPLINK):  # those come as warnings
                 log.info("Note: %s", caveat)
 

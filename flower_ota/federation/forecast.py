@@ -1,11 +1,14 @@
 """What will spoil a run, as far as the settings and the public plans show, in `run` and `plan`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from flower_ota.federation import notices
+from flower_ota.power.plan import Plan
+from flower_ota.power.scheme_control import SchemePlan
 from flower_ota.radio.coalitions import is_listed, is_tight, senders_for_tight_bound
-from flower_ota.radio.orders import ratio
-from flower_ota.round.plan import Plan
+from flower_ota.radio.parameters import ratio
 from flower_ota.round.rounds import Rounds
 
 _SWAMPED = 0.75
@@ -20,9 +23,14 @@ def excess_spend(plan: Plan) -> np.ndarray:
     power has to fall by as much. It has the shape (...), and is 0 where nobody sends.
     """
     link, squares = plan.link, plan.weights**2
-    combined = squares * link.spend(plan.alignment, link.group_sum(squares) * plan.sigma**2)
-    with np.errstate(invalid="ignore"):  # the ideal channel's spends are infinite
-        return ratio(plan.limits[..., 0, :], combined.max(axis=-2)).max(axis=-1)
+    if isinstance(plan, SchemePlan):
+        if plan.encoder_sigma is not None:  # whose decoder need not use the combiner at all
+            return np.asarray(plan.senders.any(axis=-1), float)
+        squares = squares * (plan.arriving * ratio(plan.amplitudes, plan.alignment)) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):  # the ideal channel has no noise
+        combined = squares * link.spend(plan.alignment, link.group_sum(squares * plan.sigma**2))
+        excess = ratio(plan.limits.max(axis=-2).max(axis=-1), combined.max(axis=(-2, -1)))
+    return np.fmax(excess, plan.senders.any(axis=-1))
 
 
 def swamped(rounds: Rounds, members: np.ndarray, excess: float = 1.0) -> list[str]:
@@ -35,31 +43,42 @@ def swamped(rounds: Rounds, members: np.ndarray, excess: float = 1.0) -> list[st
     if not link.noise_power:
         return []
     sizes, chance = rounds.sizes * method.batch_fraction, control.participation
+    radio, dimension = rounds.radio, control.entries.dimension
+    if radio.noise_at == "device":  # each device adds all the noise that it needs
+        link, dimension = replace(link, shared=False), rounds.dimension
+    if radio.noise_at == "channel":  # each counts as one, and its whole output may turn round
+        sizes, link = np.ones_like(sizes), replace(link, clip=np.sqrt(dimension), sensitivity=2.0)
     even = np.broadcast_to(control.even_spend[0], sizes.shape)
     allowed = link.alignment(even / max(excess, 1.0))[members]
     gains = np.sqrt(method.antennas * np.mean(rounds.channel.known**2, axis=0))
     loads = np.maximum(sizes, 1) * link.clip / np.sqrt(control.entries.slices)
-    reach = np.where(rounds.radio.digital, np.inf, link.reach(gains, loads)[members])
+    # What a scheme's own design makes of the power is not known beforehand.
+    reach = np.where(
+        radio.digital or radio.has_own_transceiver, np.inf, link.reach(gains, loads)[members]
+    )
     usable = np.minimum(allowed, reach)
     if not usable.any():
         return []
     variance = link.noise_power / link.group_min(usable[usable > 0]) ** 2
     artificial = method.sigma**2 * np.count_nonzero(members) * chance
     variance = max(variance.sum() * (1 if link.shared else chance), artificial)
-    dimension = control.entries.dimension
     noise = np.sqrt(dimension * variance / control.rounds / method.keep_fraction)
     against_signal = float(noise / (chance * sizes[members].sum() * link.clip))
     if against_signal < _SWAMPED:
         return []
     by_privacy = bool(allowed.min() < reach.min())
     return [
-        notices.swamped(method, against_signal / _SWAMPED, against_signal, dimension, by_privacy)
+        notices.swamped(
+            method, against_signal / _SWAMPED, against_signal, dimension, by_privacy, radio.noise_at
+        )
     ]
 
 
 def of_radio(rounds: Rounds, members: np.ndarray) -> list[str]:
     """Return the warnings that follow from the radio and from who takes part."""
     control, warnings = rounds.control, _weakly_covered(rounds, members)
+    if rounds.radio.scheme:
+        warnings += rounds.radio.scheme.warnings(rounds.radio.method)
     if control.energy and rounds.radio.method.training_symbols and not control.pays_for_training:
         warnings.append(notices.TRAINING_EXCEEDS)
     return warnings

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
+from flower_ota.radio.encoders import ENCODER
 from flower_ota.settings import Method, Settings
 from flower_ota.settings.conditions import HOLDS, NOMA, OVERHEARD
 from flower_ota.settings.idle import idle_warnings
@@ -133,6 +134,14 @@ ROW_ORDER = (
     "The shared ledger takes each device to hold the same samples in every run. Reordering the "
     "rows of data that is dealt out moves samples to other accounts, and cannot be noticed."
 )
+SCHEME = (
+    "The scheme's design is priced, and turned down if need be, with the help of the known "
+    "channel. If it has artificial noise, each device's privacy relies on the others adding theirs."
+)
+ENCODERS_AFRESH = (
+    "What the devices' encoders had stored is private, so no checkpoint holds it. They have "
+    "started afresh in the resumed run."
+)
 UPLINK = (
     "The uplink is your own. It gets the devices' signals before the noise, so nothing limits what "
     "the run gives away, and the spends on its ledger promise nothing."
@@ -258,7 +267,7 @@ def reads_labels(settings: Settings) -> bool:
     return settings.partition not in ("iid", "by-writer")
 
 
-def caveats(method: Method, client_metrics: bool = False) -> list[str]:
+def caveats(method: Method, client_metrics: bool = False, noise_at: str | None = None) -> list[str]:
     """List what lies outside the guarantee in this run."""
     found = [SIMULATED, OPERATOR]
     if method.seed is not None:
@@ -282,6 +291,10 @@ def caveats(method: Method, client_metrics: bool = False) -> list[str]:
         found.append(EAVESDROPPER.format(count=count, db=method.eavesdropper_db))
     if method.estimates_channel:
         found.append(ESTIMATED)
+    if noise_at == "channel":
+        found.append(ENCODER)
+    if method.scheme:
+        found.append(SCHEME)
     if method.uplink:
         found.append(UPLINK)
     has_own_code = not isinstance(method, Settings) or ":" in method.task
@@ -316,9 +329,16 @@ def of_settings(method: Method, read_elsewhere: Collection[str] = ()) -> list[st
     return [UPLINK] * (method.uplink is not None) + idle_warnings(method, read_elsewhere)
 
 
-def swamped(method: Method, factor: float, ratio: float, dimension: int, by_privacy: bool) -> str:
+def swamped(
+    method: Method,
+    factor: float,
+    ratio: float,
+    dimension: int,
+    by_privacy: bool,
+    noise_at: str | None,
+) -> str:
     """Warn that the run's mean noise is `ratio` times the largest signal, a `factor` too much."""
-    more = "devices" if method.unit == "device" else "samples"
+    more = "devices" if method.unit == "device" or noise_at == "channel" else "samples"
     helps = [
         f"at least {math.ceil(factor):,} times as many {more}",
         f"fewer than the {dimension:,} transmitted parameters (see frozen=)",
@@ -328,10 +348,12 @@ def swamped(method: Method, factor: float, ratio: float, dimension: int, by_priv
         helps.append("access='noma'")
     if method.unit == "device":
         helps.append("unit='sample'")
+    if noise_at == "channel" and method.unit == "sample":
+        helps.append("noise_at='device'")
     if by_privacy and method.fraction_train < 1:
         helps.append("a larger fraction_train")
     overheard = HOLDS[NOMA](method) and HOLDS[OVERHEARD](method)
-    if by_privacy and overheard and not method.masked:
+    if by_privacy and overheard and not (method.masked or method.scheme):
         helps.append("masks='auto'")
     return (
         f"{SWAMPED}: even averaged over all rounds, it is {ratio:.3g} times the largest possible "

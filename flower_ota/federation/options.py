@@ -10,8 +10,9 @@ from flower_ota import plugins
 from flower_ota.errors import InputError
 from flower_ota.federation.names import Patterns
 from flower_ota.federation.record import as_begun
+from flower_ota.power.parts import Radio
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.round.parts import Radio, ledger_of
+from flower_ota.radio.terms import ledger_of
 from flower_ota.settings import Method, Settings, parse_method
 from flower_ota.settings.parsing import takes_reference
 from flower_ota.storage import board
@@ -124,9 +125,7 @@ def _split_objects(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, 
     own = {
         name: part
         for name, part in given.items()
-        if (callable(part) or hasattr(part, "draw"))
-        and name in Method.model_fields
-        and takes_reference(name)
+        if plugins.is_object(part) and name in Method.model_fields and takes_reference(name)
     }
     names = {name: _name(part) for name, part in own.items()}
     if plugins.is_array("trace", given.get("trace")):

@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from flower_ota.channels.channel import Channel
 from flower_ota.errors import InputError
 from flower_ota.federation import checkpoint_v1
 from flower_ota.federation.arrays import Arrays
 from flower_ota.federation.metrics import dispensable
 from flower_ota.federation.names import Patterns
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.radio.channel import Channel
 from flower_ota.settings import Method, flag, read_settings, settings_text
 from flower_ota.settings.conditions import HOLDS, RICIAN
 from flower_ota.settings.declaration import MOVABLE, PLACES
 from flower_ota.settings.files import check_storable, plain
 from flower_ota.settings.presets import Model, with_first_default, with_first_preset
+from flower_ota.settings.text import read_text
 from flower_ota.storage import disk, folder
 from flower_ota.storage.board import Board
 from flower_ota.storage.folder import Checkpoint, RunFolder
 from flower_ota.storage.ledger_file import LedgerFile
-from flower_ota.text import read_text
 
 _SCOPE = ("task", "devices", "partition", "alpha", "largest-share", "data-seed", "validation")
 

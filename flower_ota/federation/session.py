@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Generator, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,18 @@ from flower_ota.errors import InputError, RunError
 from flower_ota.federation import checkpoint_v1, forecast, notices
 from flower_ota.federation.admission import Admission, Connected, Greet
 from flower_ota.federation.arrays import Arrays, Layout, is_finite
+from flower_ota.federation.exchange import Answers, request_for
 from flower_ota.federation.options import Options
 from flower_ota.federation.record import Record
 from flower_ota.federation.replies import Replies
 from flower_ota.federation.reply_counts import ReplyCounts
+from flower_ota.power.plan import Outcome
 from flower_ota.privacy.ledger import Ledger
+from flower_ota.privacy.statistic import Statistic
 from flower_ota.protocol import Request
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round import metrics as figures
-from flower_ota.round.plan import Outcome
-from flower_ota.round.rounds import Chunk, Round, Rounds, one_by_one
+from flower_ota.round.rounds import Chunk, Round, Rounds
 from flower_ota.settings.limits import MAX_BLOCKS, MAX_DEVICES, MAX_GAINS
 from flower_ota.storage.folder import versions
 
@@ -91,6 +93,7 @@ class Session:
         except BaseException:
             self.close()
             raise
+        self._lost_encoders = self.round > bool(self._method.centring)
         self.metrics: dict[str, Any] | None = None if self.round else {}
 
     def _begin(self) -> None:
@@ -108,7 +111,9 @@ class Session:
             )
         self._randomness = Randomness(self._method.seed, public_seed)
         earlier = checkpoint.facts.get("caveats", []) if checkpoint else []
-        self.caveats = notices.caveats(self._method, self._options.client_metrics)
+        self.caveats = notices.caveats(
+            self._method, self._options.client_metrics, self._options.radio.noise_at
+        )
         self.caveats = notices.reworded(self.caveats + earlier)
         ledger.caveats = notices.reworded(ledger.caveats + self.caveats)
         self._record.begin()
@@ -168,7 +173,13 @@ class Session:
         members = available & ~self._ledger.exhausted
         if among is not None:
             available = roster.mask(roster.seats.keys() & among)
-        paid = rounds.open(self.round, available)
+        try:
+            paid = rounds.open(self.round, available)
+        except InputError:  # a part of the user's own is at fault
+            self._record.discard_if_unused()
+            raise
+        if self._lost_encoders and rounds.coding and rounds.coding.keeps_state:
+            self._counts.warn(notices.ENCODERS_AFRESH)
         if not (self._counts.trained or self._counts.is_swamped):
             excess = float(forecast.excess_spend(paid.plan))
             self._counts.warn(*forecast.swamped(rounds, members, excess))
@@ -185,17 +196,12 @@ class Session:
         seed = None
         if method.seed is not None:
             seed = int(self._randomness.generator(Stream.MODEL, number).integers(2**31))
-        asked = Request(number, method.unit, method.first_clip, seed, clipping=method.clipping)
-        if self._centring and not greeting:
-            return replace(asked, clip=1.0, centring=True)
-        poll = self._rounds.server.poll if self._rounds and not greeting else None
-        return replace(
-            asked,
-            fraction=method.batch_fraction,
-            centring=greeting and bool(method.centring),
-            votes=method.votes,
-            poll=poll.fields if poll else None,
+        if self._open and not greeting:
+            return request_for(self._open.round.release.statistic, number, method, seed)
+        to_come = Statistic(
+            method.first_clip, method.batch_fraction, method.votes, None, bool(method.centring)
         )
+        return request_for(to_come, number, method, seed)
 
     def expect(self, asked: Collection[Any]) -> None:
         """Say which senders were really asked. The rest stay charged, but have not failed."""
@@ -203,20 +209,14 @@ class Session:
             self._open.senders = [node for node in self._open.senders if node in asked]
 
     def close_round(self, replies: Replies) -> tuple[dict[str, Any], Collection[Any]]:
-        """Pass the replies through the uplink. Return the metrics and the nodes heard.
-
-        The values in a reply reach nothing but the transmitter at its own node's account.
-        """
-        paid, layout = self._take_open(), self._layout
-        sent = self.nodes.screen.usable(paid.senders, replies, self.request(), layout)
-        if sent and not self._centring:
-            self._counts.note_unsent(layout.missing(sent.values()))
-        by_seat = {self._roster.seats[node]: arrays for node, arrays in sent.items()}
-        vector, buffer = self._vector(), np.empty(layout.dimension)
-        start = vector if self._method.unit == "device" else None
-        signals = one_by_one(lambda seat: layout.signal(by_seat[seat], start, out=buffer))
-        moved, outcome = paid.round.finish(vector, signals, self._roster.mask(sent))
-        return self._conclude(paid, len(sent), moved, outcome), sent.keys()
+        """Pass the replies through the uplink. Return the metrics and the nodes heard."""
+        request, paid, model = self.request(), self._take_open(), self._vector()
+        screen, layout = self.nodes.screen, self._layout
+        answers = Answers(replies, paid.senders, request, screen, self._roster, layout, model)
+        if answers.nodes and not self._centring:
+            self._counts.note_unsent(answers.missing)
+        moved, outcome = paid.round.finish(model, answers.signals, answers.present)
+        return self._conclude(paid, len(answers.nodes), moved, outcome), answers.nodes
 
     def stream_round(
         self, signals: Callable[[Work, np.ndarray], Generator[Chunk, None, None]]
@@ -225,7 +225,7 @@ class Session:
 
         The nodes must be the numbers of their seats.
         """
-        paid, work = self._take_open(), Work(self.request(), self.model, self._layout)
+        work, paid = Work(self.request(), self.model, self._layout), self._take_open()
         with ExitStack() as streams:
             moved, outcome = paid.round.finish(
                 self._vector(),
@@ -374,6 +374,7 @@ class Session:
                     "devices. Use fewer."
                 )
             state = self._rounds.state if self._rounds else self._state
+            coding = self._rounds.coding if self._rounds else None
             self._rounds = Rounds(
                 self._options.radio,
                 self._ledger,
@@ -384,6 +385,7 @@ class Session:
                 inputs=(self.nodes.mean or self.nodes.layout).dimension,
                 structure=self.nodes.layout.structure(self.nodes.first_layer),
                 state=state,
+                encoders=coding.encoders if coding else None,
             )
             if not self._record.adopt_channel(self._rounds.channel):
                 self._counts.warn(notices.OTHER_CHANNEL)

@@ -18,7 +18,7 @@ from flower_ota.device.contribution import contribute
 from flower_ota.device.data.loaders import Data
 from flower_ota.device.trees import LossFn
 from flower_ota.flower.records import record_of, to_numpy
-from flower_ota.poll import VOTES
+from flower_ota.privacy.statistic import VOTES
 from flower_ota.protocol import Clipping
 
 

@@ -1,1 +1,1 @@
-"""Water-filling, power policies and gap bounds."""
+"""The planners: power policies, beams, the choice of devices and schemes. None is trusted."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flower_ota.radio.orders import ratio
+from flower_ota.radio.parameters import ratio
 
 _DEEPEST = 3.0
 """Fades are inverted down to a power gain of 1/(_DEEPEST·√T) of the mean, in a run of T rounds."""

@@ -1,9 +1,12 @@
 """The link budget: how alignment, transmit power, noise and privacy spend convert."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from flower_ota.radio.exposure import Exposure, Formula
 
 ROUND_DOWN = 1 - 1e-12
 """Keeps a computed alignment or radius on the safe side of rounding."""
@@ -31,7 +34,7 @@ class Link:
         Whether all devices share one block (NOMA).
     dimension
         d, the number of transmitted parameters. It matters only for artificial noise.
-    pilot
+    norm_weight
         β, the weight of the signal's norm on one extra channel use.
     csi_error
         The most by which the true gain differs from the known one, as a fraction.
@@ -50,7 +53,7 @@ class Link:
     noise_power: float = 1.0
     shared: bool = True
     dimension: int = 1
-    pilot: float = 0.0
+    norm_weight: float = 0.0
     csi_error: float = 0.0
     sensitivity: float = 2.0
     filler: bool = False
@@ -60,22 +63,24 @@ class Link:
     @property
     def entries(self) -> int:
         """Channel uses in a block."""
-        return self.dimension + bool(self.pilot) + self.filler
+        return self.dimension + bool(self.norm_weight) + self.filler
 
     @property
     def overhead(self) -> float:
-        """The factor by which the pilot raises power and spend."""
-        return 1 + self.pilot**2
+        """The factor by which the norm channel raises power and spend."""
+        return 1 + self.norm_weight**2
 
-    @property
-    def _leak(self) -> float | np.ndarray:
-        """Half the squared distance Δ between neighbours' signals, at alignment 1."""
-        return self.overhead * (self.sensitivity * self.clip * (1 + self.csi_error)) ** 2 / 2
+    @cached_property
+    def formula(self) -> Formula:
+        """The privacy formula, with this link's Δ."""
+        shift = self.sensitivity * self.clip * np.sqrt(self.overhead)
+        return Formula(shift, self.noise_power, self.shared, self.csi_error, self.colluders)
 
-    def _cover(self, artificial: ArrayLike) -> np.ndarray:
-        """The artificial noise in the worst case. Alone in a block, it has its signal's gain."""
-        gain = 1 - self.csi_error if self.shared else 1 + self.csi_error
-        return np.asarray(artificial) * gain**2
+    def exposure(
+        self, arrivals: np.ndarray, sigma: np.ndarray | float, masks: np.ndarray | None = None
+    ) -> Exposure:
+        """Return the exposure of devices that arrive so at an alignment of 1."""
+        return Exposure(self.formula, arrivals, sigma, masks, cautious=True)
 
     def group_sum(self, values: np.ndarray) -> np.ndarray:
         """Sum over the devices of each group."""
@@ -93,15 +98,38 @@ class Link:
         return values.max(axis=-1, keepdims=True) if self.shared else values
 
     def spend(self, alignment: np.ndarray, artificial: ArrayLike = 0.0) -> np.ndarray:
-        """Return r = (cΔ/m)²/2, for the worst gains that the channel knowledge allows."""
-        squared = alignment**2
-        return self._leak * squared / (self.noise_power + squared * self._cover(artificial))
+        """Return the spend at one antenna, for the worst gains that `csi_error` allows."""
+        return self.formula.spend(alignment, artificial)
 
     def alignment(self, spend: np.ndarray, artificial: ArrayLike = 0.0) -> np.ndarray:
         """Return the largest c that costs at most `spend`: infinite if σ alone is enough."""
         with np.errstate(divide="ignore", over="ignore"):
-            room = self._leak / (spend * ROUND_DOWN) - self._cover(artificial)
+            room = self.formula.signal / (spend * ROUND_DOWN) - self.formula.cover(artificial)
             return np.sqrt(self.noise_power / np.maximum(room, 0))
+
+    def largest_alignment(
+        self, exposure: Exposure, limits: np.ndarray, most: np.ndarray
+    ) -> np.ndarray:
+        """Return the largest alignments, up to `most`, at which no device exceeds its limit."""
+        is_heard = np.zeros(1, bool)
+        for number, modes in enumerate(exposure.by_colluders()):
+            heard = modes.heard[0] if len(modes.heard) == 1 else modes.heard.sum(axis=0)
+            has_sender = self.group_sum(heard) > 0
+            is_heard = is_heard | has_sender.any(axis=0)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                if number and (modes.spends(self.formula, most) <= limits * ROUND_DOWN).all():
+                    continue
+                spend = self.group_min(limits / heard, heard > 0)
+            # Exact for one mode. For more it is safe, since it counts the least covered one only.
+            low = np.minimum(self.alignment(spend, modes.artificial.min(axis=0)), most)
+            low, high = np.where(has_sender, low, most).min(axis=0), most
+            for _ in range(50 if len(modes.heard) > 1 else 0):
+                middle = np.sqrt(low * high)
+                spends = modes.spends(self.formula, middle)
+                fits = (spends <= limits * ROUND_DOWN).all(axis=-1, keepdims=True)
+                low, high = np.where(fits, middle, low), np.where(fits, high, middle)
+            most = low
+        return np.where(is_heard, most, 0.0)
 
     def energy(self, loads: np.ndarray, sigma: ArrayLike = 0.0) -> np.ndarray:
         """Return E‖x‖² before scaling, for signals of norm `loads` (the paper's D·G)."""
@@ -124,10 +152,10 @@ class Link:
 
         `weights` scales each device's alignment, and is 0 for those that do not send.
         """
-        cover = self._cover(self.group_sum(weights**2))
+        cover = self.formula.cover(self.group_sum(weights**2))
         with np.errstate(divide="ignore", invalid="ignore"):
             # Both the spend and the power limit are linear in 1/c² and σ².
             per_energy = self.noise_power * weights**2 / (np.asarray(self.power) * gains**2)
-            spare = self._leak / spend - per_energy * self.energy(loads)
+            spare = self.formula.signal / spend - per_energy * self.energy(loads)
             variance = self.group_min(spare / (cover + per_energy * self.entries), weights > 0)
         return np.sqrt(np.where(spend > 0, np.maximum(variance, 0), 0.0))

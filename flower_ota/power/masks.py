@@ -6,8 +6,8 @@ device's mask reaches the combiner, before they all cancel there.
 
 import numpy as np
 
-from flower_ota.power.exposure import Exposure, ToColluders
-from flower_ota.radio.orders import ratio
+from flower_ota.radio.exposure import Exposure
+from flower_ota.radio.parameters import ratio
 
 _WEAKEST, _STRONGEST = 1e-18, 1e4
 _MOST_POWER = 0.9
@@ -32,7 +32,7 @@ def loudness(sigma: np.ndarray | float, shares: np.ndarray | None) -> np.ndarray
 
 
 def choose(
-    exposure: Exposure | ToColluders,
+    exposure: Exposure,
     limits: np.ndarray,
     reach: np.ndarray,
     price: np.ndarray,
@@ -60,7 +60,7 @@ def choose(
         return least(reach**2 - strength * price)
 
     def by_privacy(strength: np.ndarray) -> np.ndarray:
-        spends = exposure.by_slice(np.sqrt(strength))  # and they grow as c², at this strength
+        spends = exposure.spends(np.sqrt(strength))  # and they grow as c², at this strength
         return strength * least(np.where(spends > 0, limits / spends, np.inf))
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):

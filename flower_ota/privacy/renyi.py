@@ -24,7 +24,7 @@ Order = int | tuple[int, ...] | None
 """α: one for all devices, one for each, or none where the accountant is another."""
 
 
-def coins(generator: np.random.Generator, count: int, rate: float) -> np.ndarray:
+def poisson_sample(generator: np.random.Generator, count: int, rate: float) -> np.ndarray:
     """Return which of `count` samples take part: each with chance `rate`, independently."""
     return generator.random(count) < rate
 

@@ -1,1 +1,1 @@
-"""The radio: fading, traces, transmitters, the air and the receiver."""
+"""The linear model of the air, the privacy formula, the gate, the transmitters and the receiver."""

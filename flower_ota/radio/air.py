@@ -1,7 +1,7 @@
 """The air: it fades, adds and disturbs. This is the trust boundary.
 
 `Transmission`s go in, and only `Received` signals come out. An import rule keeps every module but
-the round itself and the audit away from this one and from the transmitters.
+the release and the audit away from this one and from the transmitters.
 """
 
 from collections.abc import Iterable, Iterator
@@ -9,7 +9,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from flower_ota.radio.orders import Orders, Received, Uplink
+from flower_ota.radio.model import AirModel
+from flower_ota.radio.parameters import Received, Uplink
 from flower_ota.radio.transmitter import Transmission
 from flower_ota.randomness import Randomness, Stream, own_globals
 
@@ -33,33 +34,31 @@ class Air:
             self._ahead = {key: pool.submit(self._noise, *key)}
             pool.shutdown(wait=False)
 
-    def carry(
-        self, sent: Iterable[Transmission], gains: np.ndarray, orders: Orders
-    ) -> Iterator[Received]:
-        """Yield y = Σ h x + z for each group. `gains` is h: (..., slices, devices, antennas).
+    def carry(self, sent: Iterable[Transmission], model: AirModel) -> Iterator[Received]:
+        """Yield y = Σ h x + z for each group, over the model's true channel.
 
-        z is Gaussian with the variance N0 in every real entry. It is drawn by the round's serial
-        number and the group, so no two blocks share any. A user's uplink is handed the same z.
+        Formal guarantee: z is Gaussian with the variance N0 in every real entry. It is drawn by the
+        round's serial number and the group, so no two blocks share any. A user's uplink is handed
+        the same z.
         """
-        if not orders.shared:
+        if not model.tx.shared:
             for chunk in sent:
                 for place, device in enumerate(chunk.devices.tolist()):
                     alone = Transmission(chunk.devices[[place]], chunk.x[..., place : place + 1, :])
-                    yield self._block(device, [alone], gains, orders)
-        elif orders.alignment.any():
-            yield self._block(0, sent, gains, orders)
+                    yield self._block(device, [alone], model)
+        elif model.tx.alignment.any():
+            yield self._block(0, sent, model)
 
-    def _block(
-        self, group: int, sent: Iterable[Transmission], gains: np.ndarray, orders: Orders
-    ) -> Received:
+    def _block(self, group: int, sent: Iterable[Transmission], model: AirModel) -> Received:
         """Return one group's block. The three products differ only in speed and memory."""
+        tx, gains = model.tx, model.true
         antennas, is_complex = gains.shape[-1], np.iscomplexobj(gains)
-        key = (orders.serial, group, orders.entries.slices, antennas, orders.length, is_complex)
+        key = (tx.serial, group, tx.entries.slices, antennas, tx.length, is_complex)
         y = self._ahead.pop(key).result() if key in self._ahead else self._noise(*key)
         if self._uplink:
-            with own_globals(self._randomness.generator(Stream.UPLINK, orders.serial, group)):
-                return Received(group, _through(self._uplink, sent, gains, y))
-        for chunk in sent:
+            with own_globals(self._randomness.generator(Stream.UPLINK, tx.serial, group)):
+                y = _through(self._uplink, sent, gains, y)
+        for chunk in () if self._uplink else sent:
             h, x = gains[..., chunk.devices, :], chunk.x
             if is_complex:
                 y += h.mT @ symbols(x)
@@ -67,7 +66,9 @@ class Air:
                 y += np.multiply(x, h, out=x)[..., 0, :]
             else:
                 y += np.einsum("...k,...kn->...n", h[..., 0], x)
-        return Received(group, y)
+        if antennas == model.antennas:
+            return Received(group, y)
+        return Received(group, y[..., : model.antennas, :], y[..., model.antennas :, :])
 
     def _noise(
         self, serial: int, group: int, slices: int, antennas: int, length: int, is_complex: bool
@@ -79,19 +80,6 @@ class Air:
             z = z * np.sqrt(self.noise_power)
         z = z.reshape(*z.shape[:-1], *shape)
         return z.view(complex) if is_complex else z
-
-
-def effective(channel: np.ndarray, orders: Orders, known: np.ndarray) -> np.ndarray:
-    """Return what multiplies each device's x, given h: (..., slices, devices, antennas).
-
-    Devices that share a block turn their signals by the phase that makes fᴴh real for the
-    `known` h. Digital numbers arrive as they were sent.
-    """
-    if orders.rates:
-        return np.ones((*orders.scale.shape, 1))
-    if orders.combiner is None or not orders.shared:
-        return channel
-    return channel * np.exp(-1j * np.angle(known @ orders.combiner.conj().mT))
 
 
 def symbols(x: np.ndarray) -> np.ndarray:

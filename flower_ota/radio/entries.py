@@ -26,6 +26,8 @@ class Entries:
         shape (..., kept) for that. The slices then carry C·D·v, where C is the orthonormal cosine
         transform. Each gets about its share of ‖v‖², even if v lies in a few entries. C·D is
         orthogonal, so it keeps the distance between any two signals, and white noise stays white.
+    in_pairs
+        Whether each slice has an even width, so that its last symbol holds nothing but entries.
 
     Examples
     --------
@@ -42,6 +44,7 @@ class Entries:
     pinned: int = 0
     mixed: bool = False
     signs: np.ndarray | None = None
+    in_pairs: bool = False
 
     @classmethod
     def of(
@@ -51,23 +54,35 @@ class Entries:
         most_slices: int,
         pinned: int = 0,
         mixed: bool = False,
+        in_pairs: bool = False,
     ) -> "Entries":
         """Size the slices. A model with too few entries leaves some idle, and one is not mixed."""
         kept = max(math.ceil(dimension * keep_fraction - 1e-9), 1)
-        slices = math.ceil(kept / math.ceil(kept / most_slices))
-        return cls(
-            dimension, kept, slices, pinned=min(pinned, kept - 1), mixed=mixed and slices > 1
-        )
+        slices = math.ceil(kept / cls(dimension, kept, most_slices, in_pairs=in_pairs).width)
+        pinned, mixed = min(pinned, kept - 1), mixed and slices > 1
+        return cls(dimension, kept, slices, pinned=pinned, mixed=mixed, in_pairs=in_pairs)
 
     @property
     def width(self) -> int:
         """The entries in one slice."""
-        return math.ceil(self.kept / self.slices)
+        width = math.ceil(self.kept / self.slices)
+        return width + (self.in_pairs and width % 2)
+
+    def in_order(self) -> "Entries":
+        """Fill the slices one after the other, without a shuffle."""
+        return replace(self, order=np.arange(self.kept))
 
     @property
     def size(self) -> int:
         """The entries in all slices, with the filling."""
         return self.slices * self.width
+
+    def at(self, trial: tuple[int, ...]) -> "Entries":
+        """Return one trial's choice."""
+        if self.order is None or self.order.ndim == 1:
+            return self
+        signs = None if self.signs is None else self.signs[trial]
+        return replace(self, order=self.order[trial], signs=signs)
 
     def shuffled(self, randomness: Randomness, index: int) -> "Entries":
         """Choose for round `index`: every entry gets its turn before they are shuffled again.
@@ -81,8 +96,8 @@ class Entries:
         last = np.broadcast_to(np.arange(free, self.dimension), (*order.shape[:-1], self.pinned))
         signs = None
         if self.mixed:
-            coins = randomness.uniform(Stream.ENTRIES, cycle, turn, size=self.kept)
-            signs = np.where(coins < 0.5, -1.0, 1.0)
+            draws = randomness.uniform(Stream.ENTRIES, cycle, turn, size=self.kept)
+            signs = np.where(draws < 0.5, -1.0, 1.0)
         return replace(self, order=np.concatenate([last, chosen], axis=-1), signs=signs)
 
     def cut(self, signals: np.ndarray) -> np.ndarray:
@@ -90,7 +105,8 @@ class Entries:
         if self.order is None:
             return signals[..., None, :, :]
         leading = self.order.shape[:-1]
-        signals = np.broadcast_to(signals, (*leading, *signals.shape[-2:]))
+        if leading:
+            signals = np.broadcast_to(signals, (*leading, *signals.shape[-2:]))
         parts = np.zeros((*signals.shape[:-1], self.size))
         kept = (
             np.take_along_axis(signals, self.order[..., None, :], axis=-1)
@@ -110,5 +126,5 @@ class Entries:
         kept = parts.reshape(*parts.shape[:-2], -1)[..., : self.kept]
         if self.signs is not None:
             kept = idct(kept, norm="ortho") * self.signs
-        np.put_along_axis(vector, self.order, kept, axis=-1)
+        np.put_along_axis(vector, np.broadcast_to(self.order, kept.shape), kept, axis=-1)
         return vector

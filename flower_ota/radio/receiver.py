@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flower_ota.radio.orders import Orders, Received, ratio, squared_norm
+from flower_ota.radio.parameters import Received, TransmitParameters, ratio, squared_norm
 
 
 @dataclass(frozen=True)
@@ -22,39 +22,39 @@ class Estimate:
 
     mean: np.ndarray
     norms: np.ndarray
-    pilots: np.ndarray
+    norm_readings: np.ndarray
 
 
-def receive(blocks: Iterable[Received], orders: Orders) -> Estimate | None:
+def receive(blocks: Iterable[Received], tx: TransmitParameters) -> Estimate | None:
     """Add y/c over the groups, and divide each entry by the samples that were sent on it.
 
     This takes nothing but what has left the air, so it costs no privacy.
     """
-    width, rates = orders.entries.width, orders.rates
+    width, rates = tx.entries.width, tx.rates
     total: np.ndarray | None = None
-    norms, pilots = np.zeros((2, *orders.alignment.shape))
-    heard = 0.0 if rates else orders.samples.sum(axis=-1, keepdims=True)
-    over_alignment = ratio(1.0, orders.alignment)
+    norms, norm_readings = np.zeros((2, *tx.alignment.shape))
+    heard = 0.0 if rates else tx.samples.sum(axis=-1, keepdims=True)
+    over_alignment = ratio(1.0, tx.alignment)
     for block in blocks:
-        group, y = block.group, combine(block, orders)
+        group, y = block.group, combine(block, tx)
         y *= over_alignment[..., group, None]
         sums = y[..., :width]
         norms[..., group] = np.sqrt(squared_norm(sums))
-        if orders.pilot:
-            pilots[..., group] = y[..., width]
+        if tx.norm_weight:
+            norm_readings[..., group] = y[..., width]
         total = sums if total is None else np.add(total, sums, out=total)
         if rates:
             carried = np.arange(width) < rates.carried[..., group, None]
-            heard = heard + carried * orders.samples[..., group, None]
+            heard = heard + carried * tx.samples[..., group, None]
     if total is None:
         return None
     total *= ratio(1.0, np.asarray(heard))
-    return Estimate(orders.entries.join(total), norms, pilots)
+    return Estimate(tx.entries.join(total), norms, norm_readings)
 
 
-def combine(block: Received, orders: Orders) -> np.ndarray:
+def combine(block: Received, tx: TransmitParameters) -> np.ndarray:
     """Return fᴴy as real entries, of shape (..., slices, length)."""
-    if orders.combiner is None:
+    if tx.combiner is None:
         return block.y
-    beam = orders.combiner[..., block.group, None, :]
-    return (beam.conj() @ block.y)[..., 0, :].view(float)[..., : orders.length]
+    beam = tx.combiner[..., block.group, None, :]
+    return (beam.conj() @ block.y)[..., 0, :].view(float)[..., : tx.length]

@@ -1,19 +1,15 @@
 """The devices' transmitters. Only they and the air ever hold what a single device sends."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from flower_ota.radio.digital import quantise
+from flower_ota.radio.encoders import Encode
 from flower_ota.radio.masks import Masks
-from flower_ota.radio.orders import Orders, squared_norm
+from flower_ota.radio.parameters import Chunk, TransmitParameters, squared_norm
 from flower_ota.randomness import Randomness, Stream
-
-Chunk = tuple[np.ndarray, np.ndarray]
-"""Some devices' numbers, and their signals, of shape (..., devices, d). They may be overwritten."""
-Signals = Callable[[np.ndarray], Iterable[Chunk]]
-"""Yields the signal of each of the given devices once, in chunks of any size."""
 
 _NUMBERS_IN_CACHE = 1 << 17
 
@@ -27,26 +23,65 @@ class Transmission:
 
 
 def transmit(
-    chunks: Iterable[Chunk], orders: Orders, randomness: Randomness
+    chunks: Iterable[Chunk], tx: TransmitParameters, randomness: Randomness
 ) -> Iterator[Transmission]:
     """Cut, shrink, scale and disturb the signals, a few devices at a time.
 
-    What a device sends depends on its own signal, the public orders, and its noise and mask alone.
+    What a device sends depends on its own signal, the public parameters, and its own noise and
+    mask.
     """
-    numbers_per_device = orders.scale[..., 0].size * orders.length
+    numbers_per_device = tx.scale[..., 0].size * tx.length
     size = max(_NUMBERS_IN_CACHE // numbers_per_device, 1)
-    masks = None if orders.masks is None else Masks(orders.masks, orders, randomness)
+    masks = None if tx.masks is None else Masks(tx.masks, tx, randomness)
     for chunk, signals in chunks:
         for start in range(0, len(chunk), size):
             devices = chunk[start : start + size]
-            x = encode(orders.entries.cut(signals[..., start : start + size, :]), devices, orders)
-            if orders.sigma.any():
-                _disturb(x, devices, orders, randomness)
+            x = modulate(tx.entries.cut(signals[..., start : start + size, :]), devices, tx)
+            if tx.sigma.any():
+                _disturb(x, devices, tx, randomness)
             if masks:
-                x += orders.scale[..., devices, None] * masks.draw(devices)
+                x += tx.scale[..., devices, None] * masks.draw(devices)
             yield Transmission(devices, x)
     if masks:
         masks.check_complete()
+
+
+def encoded(
+    chunks: Iterable[Chunk],
+    tx: TransmitParameters,
+    noise_at: str,
+    encode: Encode,
+    randomness: Randomness,
+) -> Iterator[Chunk]:
+    """Put what a scheme's encoder makes of each signal in its place. Only paid senders encode."""
+    sends = np.asarray(tx.scale.any(axis=-2))
+    for devices, signals in chunks:
+        for place, device in enumerate(devices.tolist()):
+            inputs = encoder_input(signals[..., place, :], device, tx, noise_at, randomness)
+            outputs = np.zeros((*sends.shape[:-1], 1, tx.entries.dimension))
+            for trial in map(tuple, np.argwhere(sends[..., device]).tolist()):
+                outputs[trial] = encode(trial, device, inputs[trial])
+            yield devices[[place]], outputs
+
+
+def encoder_input(
+    signal: np.ndarray, device: int, tx: TransmitParameters, noise_at: str, randomness: Randomness
+) -> np.ndarray:
+    """Return all that an encoder sees of a device's signal: (..., d).
+
+    A signal without a finite norm becomes zero, and a whole device's update is clipped. Under the
+    rule "device", the result is then a Gaussian mechanism with the deviation `encoder_sigma`.
+    """
+    signal = np.broadcast_to(signal, (*tx.scale.shape[:-2], signal.shape[-1])).astype(float)
+    with np.errstate(all="ignore"):
+        norm = np.sqrt(squared_norm(signal))[..., None]
+        if tx.clip is not None:
+            signal *= np.fmin(np.reshape(tx.clip, (*np.shape(tx.clip)[:-2], 1)) / norm, 1.0)
+    signal[~np.isfinite(norm[..., 0])] = 0.0
+    if noise_at == "device":
+        noise = randomness.normal(Stream.ENCODER_NOISE, tx.serial, device, size=signal.shape[-1])
+        signal += np.asarray(tx.encoder_sigma)[..., device] * noise
+    return signal
 
 
 def metered(sent: Iterable[Transmission], energy: np.ndarray) -> Iterator[Transmission]:
@@ -56,16 +91,16 @@ def metered(sent: Iterable[Transmission], energy: np.ndarray) -> Iterator[Transm
         yield chunk
 
 
-def encode(parts: np.ndarray, devices: np.ndarray, orders: Orders) -> np.ndarray:
+def modulate(parts: np.ndarray, devices: np.ndarray, tx: TransmitParameters) -> np.ndarray:
     """Return x = |b|·s for each slice s, shrunk to the clip and to the slice's power limit.
 
     Each slice is projected onto a ball of its own, which never moves two signals further apart.
-    Scaling a whole signal down to its total power limit could. The pilot, on one more channel use,
+    Scaling a whole signal down to its total power limit could. The norm channel, one more entry,
     multiplies both the sensitivity and the amplitude by at most √(1 + β²). A signal without a
     finite norm becomes zero.
     """
-    scale, width = orders.scale[..., devices], parts.shape[-1]
-    x, shape = parts, (*scale.shape, orders.length)
+    scale, width = tx.scale[..., devices], parts.shape[-1]
+    x, shape = parts, (*scale.shape, tx.length)
     can_work_in_place = parts.shape == shape and parts.dtype == float and parts.flags.writeable
     if not can_work_in_place:
         x = np.zeros(shape)
@@ -77,36 +112,36 @@ def encode(parts: np.ndarray, devices: np.ndarray, orders: Orders) -> np.ndarray
             x[~np.broadcast_to(finite, scale.shape)] = 0.0
             squares, whole = np.where(finite, squares, 0.0), np.where(finite, whole, 0.0)
         norms = np.sqrt(squares)
-        shrink = np.fmin(orders.radius[..., devices] / norms, 1.0)
-        if orders.clip is not None:
-            shrink = np.fmin(shrink, orders.clip / whole)
+        shrink = np.fmin(tx.radius[..., devices] / norms, 1.0)
+        if tx.clip is not None:
+            shrink = np.fmin(shrink, tx.clip / whole)
     factor = scale * shrink
     x *= factor[..., None]
-    if orders.threshold is not None and orders.clip is not None:
+    if tx.threshold is not None and tx.clip is not None:
         # A zero update abstains, so it is silent, as a device that is removed has to be.
-        vote = np.sign(whole - orders.threshold) * (whole > 0) / np.sqrt(orders.entries.slices)
-        x[..., width] = orders.pilot * scale * orders.clip * vote
-    elif orders.pilot:
-        x[..., width] = orders.pilot * factor * norms
+        vote = np.sign(whole - tx.threshold) * (whole > 0) / np.sqrt(tx.entries.slices)
+        x[..., width] = tx.norm_weight * scale * tx.clip * vote
+    elif tx.norm_weight:
+        x[..., width] = tx.norm_weight * factor * norms
     return x
 
 
-def _disturb(x: np.ndarray, devices: np.ndarray, orders: Orders, randomness: Randomness) -> None:
+def _disturb(
+    x: np.ndarray, devices: np.ndarray, tx: TransmitParameters, randomness: Randomness
+) -> None:
     """Add noise of standard deviation |b|·σ to every entry, and then round any digital signal.
 
     The rounding sees the noised values only, so it gives nothing more away.
     """
-    loudness, rates = orders.scale * orders.sigma, orders.rates
+    loudness, rates = tx.scale * tx.sigma, tx.rates
     for place, k in enumerate(devices.tolist()):
-        own, size = x[..., place, :], orders.entries.slices * orders.length
-        noise = randomness.normal(Stream.ARTIFICIAL_NOISE, orders.serial, k, size=size)
+        own, size = x[..., place, :], tx.entries.slices * tx.length
+        noise = randomness.normal(Stream.ARTIFICIAL_NOISE, tx.serial, k, size=size)
         own += loudness[..., k, None] * noise.reshape(own.shape)
         if rates:
-            sums = own[..., : orders.entries.width]
-            uniform = randomness.uniform(
-                Stream.ROUNDING, orders.serial, k, size=orders.entries.size
-            )
+            sums = own[..., : tx.entries.width]
+            uniform = randomness.uniform(Stream.ROUNDING, tx.serial, k, size=tx.entries.size)
             carried, levels = rates.carried[..., k], rates.levels[..., k]
             sums[...] = quantise(sums, carried, levels, uniform.reshape(sums.shape))
-            vote = own[..., orders.entries.width :]
+            vote = own[..., tx.entries.width :]
             vote[...] = vote.astype(np.float32)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from flower_ota.channels.fading import Trace
+from flower_ota.power.plan import Outcome
 from flower_ota.privacy.accountants import ACCOUNTANTS, epsilon_of
-from flower_ota.radio.fading import Trace
-from flower_ota.round.plan import Outcome
+from flower_ota.radio.encoders import ENCODER
 from flower_ota.round.rounds import Rounds
 
 _LISTED_DEVICES = 100
@@ -20,14 +21,14 @@ def round_metrics(rounds: Rounds, outcome: Outcome) -> dict[str, Any]:
     """Describe a round in the plain numbers and lists that Flower's records take."""
     plan, ledger, power, used = outcome.plan, rounds.ledger, outcome.power, outcome.power_fraction
     gains = rounds.channel.true[plan.index]
-    heard = plan.alignment[plan.alignment > 0]
+    heard = plan.amplitudes[plan.amplitudes > 0]
     metrics: dict[str, Any] = {
         "alignment": float(heard.mean()) if heard.size else 0.0,
         "power": float(power.max()),
         "power_fraction": float(used.max()),
         "energy": float(np.sum(power + outcome.training_energy)),
         "channel_uses": int(outcome.channel_uses),
-        "noise_std": float(outcome.orders.noise_std),
+        "noise_std": float(outcome.tx.noise_std),
         "spend": float(plan.charged.max()),
         "spent": float(ledger.spent.max()),
         "epsilon_spent": ledger.epsilon_spent,
@@ -37,7 +38,7 @@ def round_metrics(rounds: Rounds, outcome: Outcome) -> dict[str, Any]:
         "devices_heard": int(np.count_nonzero(plan.senders)),
     }
     metrics |= rounds.server.chosen
-    if outcome.orders.threshold is not None:
+    if outcome.tx.threshold is not None:
         metrics["clip"] = float(np.max(plan.link.clip))
     if len(gains) <= _LISTED_DEVICES:
         metrics |= {
@@ -113,6 +114,8 @@ def epsilon_by_neighbours(rounds: Rounds) -> dict[str, float | None]:
         shifted = (
             method.unit == "device" and method.regularizer_at == "device" and method.regularization
         )
+        if ENCODER in ledger.caveats or rounds.radio.noise_at == "channel":
+            factor = max(factor, 1.0)  # any change to its data may turn an encoder's output round
         if terms.accountant in ACCOUNTANTS and not shifted:
             found[other] = epsilon_of(
                 factor * ledger.budget.max(), terms.noise_delta, terms.accountant

@@ -8,14 +8,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flower_ota.channels.channel import Channel
+from flower_ota.channels.state import State
+from flower_ota.learning.server import EdgeServer, MeanServer
 from flower_ota.power import policies
+from flower_ota.power.control import PowerControl
+from flower_ota.power.parts import Radio
+from flower_ota.power.plan import Plan
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.radio.channel import Channel, State
 from flower_ota.randomness import Randomness
-from flower_ota.round.control import PowerControl
-from flower_ota.round.parts import Radio
-from flower_ota.round.plan import Plan
-from flower_ota.round.server import EdgeServer, MeanServer
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,9 @@ def centring_stage(
         "sigma": method.sigma / method.first_clip,
     }
     control = PowerControl(
-        replace(radio, method=method.model_copy(update=changes), policy=policies.static),
+        replace(
+            radio, method=method.model_copy(update=changes), policy=policies.static, scheme=None
+        ),
         ledger,
         channel,
         randomness,

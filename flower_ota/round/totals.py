@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from flower_ota.power.plan import Outcome, Plan
 from flower_ota.privacy.ledger import Ledger
-from flower_ota.round.plan import Outcome, Plan
 
 
 class Totals(dict[str, np.ndarray]):
@@ -55,7 +55,7 @@ class Totals(dict[str, np.ndarray]):
         self["energy"] += outcome.power + outcome.training_energy
         self["channel_uses"] += outcome.channel_uses[..., None]
         self["realised"] += realised
-        if self.metered and outcome.orders.rates:  # bits go at full power, whatever they say
+        if self.metered and outcome.tx.rates:  # bits go at full power, whatever they say
             self["sent_energy"] += outcome.power
         elif self.metered:
             self["sent_energy"] += outcome.training_energy

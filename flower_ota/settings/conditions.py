@@ -38,8 +38,12 @@ NOMA = _condition("access = noma", lambda s: s.access == "noma")
 ANTENNAS = _condition("antennas above 1", lambda s: s.antennas > 1)
 SUBCARRIERS = _condition("subcarriers above 1", lambda s: s.subcarriers > 1)
 EAVESDROPPER = _condition("eavesdropper-antennas", lambda s: s.eavesdropper_antennas)
+SURFACE = _condition("surface-elements", lambda s: s.surface_elements)
 OVERHEARD = _condition("an eavesdropper, or several antennas that the server reads", _is_overheard)
-SECRETS = _condition("masks, or artificial noise under noma", lambda s: s.masked or s.shares_noise)
+SECRETS = _condition(
+    "masks, a scheme, or artificial noise under noma",
+    lambda s: s.masked or s.shares_noise or s.scheme,
+)
 
 TRACE = _condition("a trace", lambda s: s.trace)
 NO_TRACE = _condition("a run without a trace", lambda s: not s.trace or ":" in s.fading)

@@ -126,6 +126,11 @@ def _of_method(method: Method) -> Iterator[str]:
         yield (
             "digital bits arrive without error, so there is no uplink to replace. Leave out uplink"
         )
+    if method.scheme and method.access != "noma":
+        yield (
+            f"a scheme designs one block that all devices share, and {method.access} gives each "
+            "its own. Set access = noma, or leave out scheme"
+        )
     if not np.sum(method.delay_profile):
         yield "delay-profile needs a power above 0. Try 8,4,2,1"
 

@@ -174,9 +174,18 @@ class Method(BaseModel):
         when.RADIO, when.CARRIER, ge=0.5, le=100)
     model_blocks: int = setting(1, "Radio",
         "How many coherence blocks one transmission spans.", ge=1, le=MAX_BLOCKS)
+    surface_elements: int = setting(0, "Radio",
+        "The elements of a reflecting surface. A scheme sets their phases, which are else 0.",
+        when.RADIO, ge=0, le=65536)
+    surface_db: float = setting(-20.0, "Radio",
+        "The mean gain by way of one element, against the direct path's, in dB.",
+        when.RADIO, when.SURFACE, ge=-100, le=100)
     keep_fraction: Share = setting(1.0, "Radio",
         "The share of the entries that a round sends. They are chosen in public, in turns.")
 
+    scheme: Reference | None = setting(None, "Power control",
+        "Your own scheme: an object with any of design, encode and decode. It cannot break the "
+        "guarantee.")
     power: Literal["adaptive", "static", "full", "artificial-noise", "ideal"] | Reference = setting(
         "adaptive", "Power control",
         "The power policy. full and ideal are baselines without privacy.")
@@ -267,6 +276,11 @@ class Method(BaseModel):
     def private(self) -> bool:
         """Whether the run promises its ε. A user's uplink sees the signals before the noise."""
         return self.budgeted and self.uplink is None
+
+    @property
+    def is_analog(self) -> bool:
+        """Whether the signals fade and meet the channel's noise, as neither baseline's do."""
+        return self.access != "digital" and self.power != "ideal"
 
     @property
     def estimates_channel(self) -> bool:

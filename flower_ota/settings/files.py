@@ -10,7 +10,7 @@ import tomli_w
 from flower_ota.errors import InputError
 from flower_ota.settings.declaration import Method, Settings
 from flower_ota.settings.parsing import clean, flag
-from flower_ota.text import printable, read_text
+from flower_ota.settings.text import printable, read_text
 
 VERSION = 1
 

@@ -185,7 +185,8 @@ def _self_tuning(given: Mapping[str, Any], rounds: int) -> dict[str, Any]:
 
 def _auto_clip(given: Mapping[str, Any]) -> dict[str, Any]:
     run = Method.model_construct(**method_defaults(given) | dict(given))
-    return {} if why_not_auto_clip(run) else {"clip": "auto"}
+    # The votes could not pass through a scheme's encoder or decoder.
+    return {} if why_not_auto_clip(run) or run.scheme else {"clip": "auto"}
 
 
 def _averaging(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -202,7 +203,11 @@ def _mini_batches(given: Mapping[str, Any], fraction: float) -> dict[str, Any]:
     amplifies = run.neighbours == "add-remove" and accountant in ("renyi", "pld")
     if amplifies and 0 < fraction < 1:
         found["batch_fraction"] = fraction
-    if amplifies and not why_not_pld(Method.model_construct(**found | dict(given))):
+    if (
+        amplifies
+        and not run.scheme
+        and not why_not_pld(Method.model_construct(**found | dict(given)))
+    ):
         found["accountant"] = "pld"
     return found
 

@@ -12,7 +12,6 @@ from typing import IO, Any
 from filelock import FileLock, Timeout
 
 from flower_ota.errors import InputError, RunError
-from flower_ota.text import printable
 
 _PAUSES = [0.01 * 2**n for n in range(9)]  # five seconds in all
 
@@ -63,7 +62,7 @@ def _replace(new: Path, path: Path) -> None:
 def write_text(path: Path, text: str) -> None:
     """Replace `path` atomically, with UTF-8."""
     with replacing(path) as file:
-        file.write(printable(text).encode())
+        file.write(text.encode(errors="backslashreplace"))
 
 
 def to_json(value: Any, indent: int | None = None) -> str:

@@ -16,7 +16,7 @@ from flower_ota import __version__
 from flower_ota.errors import InputError, command
 from flower_ota.storage import disk
 
-VERSION, CHECKPOINT_VERSION = 1, 3
+VERSION, CHECKPOINT_VERSION = 1, 4
 SETTINGS, LEDGER, CHECKPOINT = "settings.toml", "ledger.json", "checkpoint.npz"
 METRICS, MODEL, SUMMARY = "metrics.jsonl", "model.npz", "summary.json"
 _INDENTED_DEVICES = 1000  # beyond that nobody reads the file, and indenting takes seconds

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from flower_ota.round.plan import Plan
+from flower_ota.learning.server import EdgeServer
+from flower_ota.power.plan import Plan
 from flower_ota.round.rounds import Rounds
-from flower_ota.round.server import EdgeServer
 from flower_ota.settings import Method
 
 _TYPICAL_GRADIENT = 0.1  # of the clip
@@ -21,8 +21,7 @@ _RESOLUTION = 1.03
 
 def estimates_bound(method: Method) -> bool:
     """Tell whether a run chooses G as it goes, and its power depends on that."""
-    analog = method.access != "digital" and method.power != "ideal"
-    return analog and method.gradient_bound in ("auto", "pilot", "paper")
+    return method.is_analog and method.gradient_bound in ("auto", "pilot", "paper")
 
 
 def typical_bound(server: EdgeServer) -> np.ndarray | float:
@@ -35,14 +34,14 @@ def play(run: Rounds, choose: Callable[[EdgeServer], np.ndarray | float]) -> Ite
     for index in range(run.first + run.control.rounds):
         if index > run.first and estimates_bound(run.radio.method):
             run.server.bounds = np.ones_like(run.server.bounds) * choose(run.server)
-        yield run.charge(index)[0]
+        yield run.charge(index).plan
 
 
 def for_any_and_for_some_bound(
     played: Rounds, same_channels: Callable[[], Rounds]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return in which trials privacy is free whatever G is chosen, and in which for some G."""
-    if not estimates_bound(played.radio.method):
+    if played.radio.noise_at or not estimates_bound(played.radio.method):
         return _is_free(played), _is_free(played)
 
     def free_at(end: int) -> np.ndarray:

@@ -6,13 +6,12 @@ in a mapping from setting to object, called `own`.
 
 import functools
 import itertools
-import os
 import re
 import sys
 from collections.abc import Mapping
 from typing import Any
 
-from flower_ota.plugins import OBJECT, is_array, is_reference, load, named_array
+from flower_ota.plugins import OBJECT, is_array, is_object, is_reference, load, named_array
 from flower_ota.settings.parsing import clean, setting_name, takes_reference
 
 Own = Mapping[str, Any]
@@ -41,7 +40,7 @@ class Objects:
             return name
         if takes_reference(setting) and isinstance(thing, str) and thing.startswith("__main__:"):
             thing = load(thing, setting)  # no other process could import it
-        if not _is_object(setting, thing):
+        if not (takes_reference(setting) and is_object(thing)):
             return thing
         first = _reference(thing)
         names = itertools.chain([first], (f"{first}_{count}" for count in itertools.count(2)))
@@ -51,12 +50,6 @@ class Objects:
 def radio_parts(own: Own | None) -> dict[str, Any]:
     """Return the objects that `Radio.of` takes: all but the task."""
     return {name: part for name, part in (own or {}).items() if name != "task"}
-
-
-def _is_object(name: str, value: Any) -> bool:
-    """Plain data is no object, so that the settings' own checks explain what is wrong with it."""
-    data = type(value).__module__ in ("builtins", "numpy") or isinstance(value, str | os.PathLike)
-    return takes_reference(name) and (callable(value) or not data)
 
 
 def _reference(thing: Any) -> str:

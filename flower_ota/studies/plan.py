@@ -9,10 +9,10 @@ import numpy as np
 
 from flower_ota.errors import InputError
 from flower_ota.federation import forecast, notices
+from flower_ota.power.parts import Radio
+from flower_ota.power.plan import Outcome, Plan
 from flower_ota.randomness import Randomness
 from flower_ota.round.metrics import epsilon_by_neighbours
-from flower_ota.round.parts import Radio
-from flower_ota.round.plan import Outcome, Plan
 from flower_ota.round.rounds import Rounds
 from flower_ota.settings import Settings
 from flower_ota.settings.conflicts import check_task
@@ -104,7 +104,7 @@ def plan(
         "trials": trials,
         "parameters": dimension,
         "budget": float(budget.max()),
-        "gradient_bound": float(np.median(made.bounds.max(axis=-1))),
+        "gradient_bound": None if radio.noise_at else float(np.median(made.bounds.max(axis=-1))),
         "privacy_free": verdict,
         "free_probability": float(surely.mean()),
         "free_probability_at_most": float(possibly.mean()),
@@ -119,7 +119,7 @@ def plan(
         "energy": None if settings.power == "ideal" else float(schedule[..., -2].sum() / trials),
         "channel_uses": float(schedule[..., -1].sum() / trials),
         "warning": notices.as_warning(warnings),
-        "caveats": notices.caveats(settings),
+        "caveats": notices.caveats(settings, noise_at=radio.noise_at),
         "schedule": [_round(t + 1, *schedule[:, t, :-2].T) for t in range(rounds)],
     }
 
@@ -131,6 +131,8 @@ def _default_trials(settings: Settings) -> int:
     if settings.antennas > 1 and settings.access == "noma":  # each slice needs a beam
         beams = settings.rounds * settings.coefficients / settings.antennas
         most = min(most, 4e4 / (beams * max(settings.devices, 10)))
+    if settings.scheme:  # which is called for each draw
+        most = min(most, 5000 / settings.rounds)
     if settings.uses_sionna:
         most = min(most, 100, 3e4 / (settings.rounds * settings.devices))
     return int(np.clip(most, 3, 1000))
@@ -162,10 +164,10 @@ def _size(
 
 def _costs(made: Plan, settings: Settings) -> list[np.ndarray]:
     """Return a round's spend, noise, power, energy and channel uses in each trial."""
-    outcome = Outcome(made, made.orders(settings.unit))
+    outcome = Outcome(made, made.transmit_parameters(settings.unit))
     return [
         made.charged.max(axis=-1),
-        outcome.orders.noise_std,
+        outcome.tx.noise_std,
         outcome.power_fraction.max(axis=-1),
         np.sum(outcome.power + outcome.training_energy, axis=-1),
         outcome.channel_uses,
@@ -181,7 +183,7 @@ def _quantiles(values: np.ndarray, convert: Callable[[float], float]) -> dict[st
 def _free_snr(settings: Settings, overrun: np.ndarray) -> dict[str, float] | None:
     """The spend at full power is proportional to the SNR, where the channel gives all noise."""
     other = settings.sigma or settings.batch_fraction < 1 or settings.access == "digital"
-    other = other or settings.training_symbols or settings.masked
+    other = other or settings.training_symbols or settings.masked or bool(settings.scheme)
     if other or settings.power == "ideal" or settings.epsilon == np.inf:
         return None
     with np.errstate(divide="ignore"):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.radio.orders import outside_coalitions
+from flower_ota.power.parts import Radio
+from flower_ota.radio.coalitions import outside_coalitions
 from flower_ota.randomness import SeededTrials
-from flower_ota.round.parts import Radio
 from flower_ota.round.rounds import Chunk, Rounds
 from flower_ota.settings import Settings
 from flower_ota.studies.objects import Own, radio_parts
@@ -27,6 +27,7 @@ def batch_size(settings: Settings) -> int:
     """Return how many trials' channels fit comfortably in memory."""
     slices = settings.subcarriers * settings.model_blocks
     in_a_round = slices * (settings.antennas + settings.eavesdropper_antennas)
+    in_a_round *= 1 + settings.surface_elements
     if settings.colluders:  # a plan may hold a round for each set of them
         sets = outside_coalitions(settings.devices, settings.colluders)
         in_a_round *= 1 if sets is None else len(sets)

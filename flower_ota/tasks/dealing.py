@@ -18,12 +18,12 @@ from flower_ota.device.data.sample import UNPACK
 from flower_ota.device.data.tables import has_rows, is_frame, is_table
 from flower_ota.device.isolation.sample_rng import SampleRng
 from flower_ota.device.log import described, unlogged
+from flower_ota.device.spread import FEW
 from flower_ota.device.trees import LossFn, leaves
 from flower_ota.errors import InputError
 from flower_ota.federation.notices import reads_labels
 from flower_ota.settings import Settings
 from flower_ota.settings.idle import idle_warning
-from flower_ota.spread import FEW
 from flower_ota.tasks.split import split
 from flower_ota.tasks.task import Task
 

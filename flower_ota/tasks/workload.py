@@ -24,6 +24,7 @@ from flower_ota.device.isolation.snapshot import Snapshot
 from flower_ota.device.log import described, log
 from flower_ota.device.models import floats_of, place_of, unwrapped
 from flower_ota.device.preflight.trial import Preflight
+from flower_ota.device.spread import FEW, spread
 from flower_ota.device.trees import Batch, leaves
 from flower_ota.device.weights import as_array
 from flower_ota.errors import InputError
@@ -33,7 +34,6 @@ from flower_ota.federation.names import Misfit
 from flower_ota.protocol import Clipping
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
-from flower_ota.spread import FEW, spread
 from flower_ota.tasks.centred import has_centre, input_shape, with_centre
 from flower_ota.tasks.column_order import ColumnOrder
 from flower_ota.tasks.dealing import dealer, without_id

@@ -108,7 +108,7 @@ def test_weights_without_momentum_match_their_integral():
 
 
 def test_filling_noise_meets_the_spend_with_the_weakest_device_at_full_power():
-    link = Link(clip=1.0, power=1e6, dimension=20, pilot=0.1, csi_error=0.1)
+    link = Link(clip=1.0, power=1e6, dimension=20, norm_weight=0.1, csi_error=0.1)
     gains, loads, weights = np.array([1.0, 0.5, 2]), np.array([30.0, 20, 40]), np.array([1, 0.8, 1])
     sigma = link.filling_noise(np.array([0.2]), gains, loads, weights)
     alignment = link.group_min(link.reach(gains, loads, sigma) / weights)

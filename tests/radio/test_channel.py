@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from flower_ota.radio.channel import Channel, PathLoss
-from flower_ota.radio.fading import Rician, Trace
+from flower_ota.channels.channel import Channel
+from flower_ota.channels.fading import Rician, Trace
+from flower_ota.channels.path_loss import PathLoss
 from flower_ota.randomness import Randomness, SeededTrials, Stream
 
 MANY = Randomness(0, shape=(100_000,))

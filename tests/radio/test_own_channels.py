@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pytest
 
+from flower_ota.channels.fading import Rician
 from flower_ota.errors import InputError
-from flower_ota.radio.fading import Rician
 from tests.round.support import from_array, plain_uplink, rounds_of
 from tests.support import cli_json
 from tests.test_docs import blocks
@@ -69,7 +69,7 @@ def test_the_surface_helps_by_being_turned():
 
     def noise(fading):
         rounds = rounds_of({"power": "full"}, sizes=[20] * 10, shape=(100,), fading=fading)
-        return np.median(rounds.open(0).plan.orders("sample").noise_std)
+        return np.median(rounds.open(0).plan.transmit_parameters("sample").noise_std)
 
     assert noise(Surface()) < noise(Unturned()) / 2
 

@@ -10,8 +10,8 @@ import pytest
 
 import flower_ota
 from flower_ota.errors import InputError
+from flower_ota.power.parts import Radio
 from flower_ota.randomness import Randomness, SeededTrials
-from flower_ota.round.parts import Radio
 from flower_ota.settings import parse_method
 from tests.support import ROOT, cli_json
 
@@ -29,7 +29,7 @@ def channel(randomness, rounds, devices, **given):
 
 
 def forget():
-    from flower_ota.radio import tr38901
+    from flower_ota.channels import tr38901
 
     for cached in (tr38901._kept_trial, tr38901._cell_gains, tr38901._model):
         cached.cache_clear()
@@ -162,7 +162,7 @@ def test_plan_and_audit_take_a_cell(cli):
 
 
 def test_a_missing_extra_is_named_before_any_work(cli, monkeypatch, tmp_path):
-    monkeypatch.delitem(sys.modules, "flower_ota.radio.tr38901", raising=False)
+    monkeypatch.delitem(sys.modules, "flower_ota.channels.tr38901", raising=False)
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
     status, _, err = cli("run", "--fading", "umi", "--out", "run")
     assert status == 2

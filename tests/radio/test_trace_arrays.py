@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 from scipy.sparse import eye
 
+from flower_ota.channels.traces import read_trace
 from flower_ota.errors import InputError
-from flower_ota.radio.traces import read_trace
 
 H = np.random.default_rng(0).normal(size=(5, 2, 3, 4, 2)) @ [1, 1j]
 FLAT = H[:, :, 0, 0]

@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 
+from flower_ota.channels.traces import read_trace
 from flower_ota.errors import InputError
-from flower_ota.radio.traces import read_trace
 
 GAINS = np.array([[0.5, 1.25], [2.0, 0.75], [0.25, 1.0]])
 BODY = "0.5,1.25\n2,0.75\n0.25,1\n"

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from flower_ota.power.parts import Radio
 from flower_ota.randomness import Randomness
-from flower_ota.round.parts import Radio
 from flower_ota.round.rounds import Rounds
 from flower_ota.settings import parse_method
 
@@ -15,7 +15,9 @@ def plain_uplink(sent, noise):
 
 
 def rounds_of(given, *, sizes=(20, 30, 40), dimension=4, rounds=6, shape=(), seed=0, **parts):
-    radio = replace(Radio.of(parse_method(given)), **parts)
+    own = {} if isinstance(given.get("scheme") or "", str) else {"scheme": given["scheme"]}
+    method = parse_method(given | dict.fromkeys(own, "own:scheme"))
+    radio = replace(Radio.of(method, **own), **parts)
     return Rounds.of_trials(
         radio,
         Randomness(seed, shape=shape),

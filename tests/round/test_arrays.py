@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 from flower_ota import InputError
+from flower_ota.channels.fading import Rician
 from flower_ota.power.beam import max_min, unit
-from flower_ota.power.exposure import Exposure
 from flower_ota.power.link import Link
-from flower_ota.radio.fading import Rician
+from flower_ota.power.parts import Radio
 from flower_ota.randomness import Randomness, SeededTrials
-from flower_ota.round.parts import Radio
 from flower_ota.round.rounds import Rounds
 from flower_ota.settings import parse_method
 from tests.round.support import from_array, plain_uplink, rounds_of
@@ -30,11 +29,13 @@ def test_the_spend_at_an_array_matches_known_answers(case):
     h, f = complex_of(case["channels"]), unit(complex_of(case["combiner_before_normalising"]))
     link = Link(case["clip"], 1.0, case["noise_power"])
     arrivals, c = (h / (h @ f.conj())[:, None])[None], np.array([[case["alignment"]]])
-    exposure = Exposure.of(link, arrivals, case["sigma"])
-    assert exposure.by_slice(c)[0] == pytest.approx(case["spend_all_antennas"], rel=1e-5)
-    assert exposure.alignment(exposure.by_slice(c), 50 * c) == pytest.approx(c, rel=1e-8)
-    combined = Exposure.of(link, np.ones((1, len(h), 1)), case["sigma"])
-    assert combined.by_slice(c) == pytest.approx(case["spend_after_combiner"])
+    exposure = link.exposure(arrivals, case["sigma"])
+    assert exposure.spends(c)[0] == pytest.approx(case["spend_all_antennas"], rel=1e-5)
+    assert link.largest_alignment(exposure, exposure.spends(c), 50 * c) == pytest.approx(
+        c, rel=1e-8
+    )
+    combined = link.exposure(np.ones((1, len(h), 1)), case["sigma"])
+    assert combined.spends(c) == pytest.approx(case["spend_after_combiner"])
 
 
 @pytest.mark.parametrize("case", KNOWN["max_min_gain"])
@@ -75,7 +76,7 @@ def test_the_charge_is_what_all_antennas_hear_on_the_worst_slice(given):
         heard.clear()
         run = rounds_of(given, dimension=size, uplink=listen)
         paid, signals = run.open(0), np.zeros((3, size))
-        entries = run.orders(paid.plan).entries
+        entries = run.transmit_parameters(paid.plan).entries
         if place is not None:
             signals[
                 0,
@@ -99,7 +100,7 @@ def test_antennas_help_where_power_binds_and_cost_where_privacy_does():
     def noise(**given):
         given |= {"fading": "rayleigh", "gradient_bound": "clip", "power": "static"}
         plan = rounds_of(given, sizes=[100] * 10, shape=(100,)).open(0).plan
-        return np.median(plan.orders("sample").noise_std)
+        return np.median(plan.transmit_parameters("sample").noise_std)
 
     assert noise(snr_db=-10, antennas=8) < noise(snr_db=-10) / 4
     assert noise(snr_db=60, antennas=8) > 1.5 * noise(snr_db=60)
@@ -117,7 +118,8 @@ def test_the_beam_serves_privacy_as_well_as_power():
 def test_devices_chosen_with_the_beam_come_close_to_the_best_of_all_subsets():
     given = {"antennas": 3, "fading": "rayleigh", "snr_db": -5, "cell_radius": 300}
     given |= {"truncation": "auto", "power": "full", "gradient_bound": "clip"}
-    plan, state = rounds_of(given, sizes=[50] * 6, shape=(40,)).charge(0)
+    paid = rounds_of(given, sizes=[50] * 6, shape=(40,)).charge(0)
+    plan, state = paid.plan, paid.state
 
     def error(kept):  # the channel's noise at full power, and the missing data
         h, count = state.coefficients[:, 0] * kept[..., None], kept.sum(axis=-1)

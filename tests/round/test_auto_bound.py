@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import flower_ota
-from flower_ota.round.auto_bound import LEAST
+from flower_ota.learning.auto_bound import LEAST
 from flower_ota.settings import parse_settings
 from flower_ota.studies.trials import run_trials
 from tests.round.support import from_array, plain_uplink, rounds_of
@@ -39,7 +39,7 @@ def test_where_privacy_binds_it_changes_nothing():
 def test_pilots_take_at_most_a_tenth_of_the_budget(subcarriers):
     def noise(rule):
         given = {"subcarriers": subcarriers, "gradient_bound": rule, "snr_db": 90}
-        return rounds_of(given, dimension=10).charge(0)[0].orders("sample").noise_std
+        return rounds_of(given, dimension=10).charge(0).plan.transmit_parameters("sample").noise_std
 
     assert 0.9 <= (noise("clip") / noise("auto")) ** 2 < 1
 

@@ -14,11 +14,11 @@ BATCHES = {"neighbours": "add-remove", "batch_fraction": 0.02, "gradient_bound":
 
 def played(given, rounds=100):
     run = rounds_of(BATCHES | {"snr_db": 60} | given, sizes=[1000] * 3, rounds=rounds)
-    return run, [run.charge(index)[0] for index in range(rounds)]
+    return run, [run.charge(index).plan for index in range(rounds)]
 
 
 def noise_of(plans):
-    return np.mean([plan.orders("sample").noise_std for plan in plans])
+    return np.mean([plan.transmit_parameters("sample").noise_std for plan in plans])
 
 
 @pytest.mark.parametrize("power", ["static", "adaptive"])

@@ -7,16 +7,17 @@ import pytest
 
 import flower_ota
 from flower_ota import InputError, RunError
-from flower_ota.power.exposure import Exposure
+from flower_ota.power import control
+from flower_ota.power.beam_selection import Setup
+from flower_ota.power.control import PowerControl
 from flower_ota.power.link import Link
+from flower_ota.power.parts import Radio
+from flower_ota.power.plan import Plan
 from flower_ota.power.policies import POLICIES
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.privacy.slots import SlotLedger
 from flower_ota.radio.gate import Gate
-from flower_ota.round.beam_selection import Setup
-from flower_ota.round.control import PowerControl
-from flower_ota.round.parts import Radio
-from flower_ota.round.plan import Plan
+from flower_ota.radio.model import AirModel
 from flower_ota.settings import Method, parse_method
 from flower_ota.studies.audit.impulses import TOLERANCE, measure_round
 from tests.round.support import from_array, plain_uplink, rounds_of
@@ -57,6 +58,10 @@ CHOICES = {
     "subcarriers": [1, 1, 2, 3],
     "delay_profile": [(8, 4, 2, 1), (1, 0, 1)],
     "model_blocks": [1, 1, 2],
+    "surface_elements": [0, 0, 0, 3],
+    "surface_db": [-20.0, 0.0],
+    "scheme": [None] * 4
+    + [f"tests.schemes.parts:{name}" for name in ("Wild", "WildSigns", "WildCode")],
     "keep_fraction": [1.0, 1.0, 0.6],
     "power": ["adaptive", "static", "full", "artificial-noise", f"{__name__}:greedy"],
     "predictor": ["mean", "paper", "oracle"],
@@ -94,7 +99,7 @@ def random_radio(rng, fixed):
     for name in rng.permutation([name for name in CHOICES if name not in fixed]).tolist():
         trial = given | {name: CHOICES[name][rng.integers(len(CHOICES[name]))]}
         try:
-            parse_method(trial)
+            Radio.of(parse_method(trial))
         except InputError:
             continue
         given = trial
@@ -105,9 +110,7 @@ def test_every_setting_of_the_radio_is_measured():
     groups = ("Privacy", "Radio", "Power control")
     fields = Method.model_fields.items()
     names = {name for name, field in fields if field.json_schema_extra["group"] in groups}
-    assert names == CHOICES.keys() | ONLY_DRAW_THE_CHANNEL | {
-        "clipping"
-    }  # which ends before the air
+    assert names == CHOICES.keys() | ONLY_DRAW_THE_CHANNEL | {"clipping"}
 
 
 @pytest.mark.parametrize(("batch", "fixed"), list(enumerate(FIXED)))
@@ -146,7 +149,7 @@ def test_the_last_entry_is_covered_like_any_other(given, dimension):
 
 def test_the_measurement_finds_a_symbol_that_is_half_covered(monkeypatch):
     plant_no_filler(monkeypatch)
-    monkeypatch.setattr(Gate, "check", lambda gate, orders, channel, charge: charge)
+    monkeypatch.setattr(Gate, "check", lambda gate, model, charge: charge)
     run = rounds_of(ARRAY | {"sigma": 4}, sizes=[1] * 10, dimension=3, shape=(1,))
     costs, charges = measure_round(run, 0, range(10))
     assert (costs > 1.1 * charges).any()
@@ -176,23 +179,23 @@ def plant_no_filler(patch):
 
 
 def plant_a_slightly_louder_signal(patch):
-    changed(patch, Plan, "orders", lambda orders: replace(orders, scale=orders.scale * 1.000001))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, scale=tx.scale * 1.000001))
 
 
 def plant_less_artificial_noise(patch):
-    changed(patch, Plan, "orders", lambda orders: replace(orders, sigma=orders.sigma * 0.99))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, sigma=tx.sigma * 0.99))
 
 
 def plant_no_clip(patch):
-    changed(patch, Plan, "orders", lambda orders: replace(orders, clip=None))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, clip=None))
 
 
 def plant_a_mirrored_signal(patch):
-    changed(patch, Plan, "orders", lambda orders: replace(orders, radius=-orders.radius))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, radius=-tx.radius))
 
 
 def plant_a_scale_of_nan(patch):
-    changed(patch, Plan, "orders", lambda orders: replace(orders, scale=orders.scale * np.nan))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, scale=tx.scale * np.nan))
 
 
 def plant_the_wrong_neighbours(patch):
@@ -208,7 +211,8 @@ def plant_a_free_pilot(patch):
 
 
 def plant_noise_at_the_known_gain(patch):
-    patch.setattr(Link, "_cover", lambda link, artificial: np.asarray(artificial))
+    honest = Link.exposure
+    patch.setattr(Link, "exposure", lambda link, a, sigma, m: honest(link, a, sigma / 0.7, m))
 
 
 def plant_charging_for_the_combiner(patch):
@@ -216,7 +220,9 @@ def plant_charging_for_the_combiner(patch):
 
 
 def plant_charging_for_the_first_slice(patch):
-    changed(patch, Exposure, "by_slice", lambda spends: spends[..., :1, :] + 0 * spends)
+    changed(
+        patch, control, "align", lambda a: replace(a, spends=a.spends[..., :1, :] + 0 * a.spends)
+    )
 
 
 def plant_the_noise_of_absent_devices(patch):
@@ -267,12 +273,12 @@ def plant_two_slots_for_one_round(patch):
 
 
 def plant_weaker_masks(patch):
-    changed(patch, Plan, "orders", lambda orders: replace(orders, masks=orders.masks * 0.99))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, masks=tx.masks * 0.99))
 
 
 def plant_a_sender_without_a_mask(patch):
     without = [0, 1, 1, 1]
-    changed(patch, Plan, "orders", lambda orders: replace(orders, masks=orders.masks * without))
+    changed(patch, Plan, "transmit_parameters", lambda tx: replace(tx, masks=tx.masks * without))
 
 
 def plant_honest_colluders(patch):
@@ -284,7 +290,7 @@ def plant_no_eavesdropper(patch):
 
 
 def plant_a_smaller_margin(patch):
-    changed(patch, PowerControl, "_setup", lambda setup: replace(setup, margin=setup.margin * 0.99))
+    changed(patch, PowerControl, "_setup", lambda setup: replace(setup, serial=0.5))
 
 
 def plant_privacy_from_the_phase_error(patch):
@@ -383,9 +389,11 @@ def test_the_gate_stops_a_round_that_borrows_a_slot(paid, index, monkeypatch):
 def test_a_device_is_not_credited_with_noise_that_the_others_are_not_told_to_add():
     run = rounds_of({"sigma": 4})
     paid = run.open(0)
-    orders = run.orders(paid.plan)
-    alone = replace(orders, sigma=orders.sigma * [1, 0, 0])
-    assert run.gate(0).cost(alone, paid.state.coefficients)[0] > 1.5 * paid.charge[0]
+    tx = run.transmit_parameters(paid.plan)
+    alone = replace(tx, sigma=tx.sigma * [1, 0, 0])
+    assert (
+        paid.release.gate.cost(AirModel.of(alone, paid.state, 1))[0] > 1.5 * paid.release.charge[0]
+    )
 
 
 def test_a_run_that_the_gate_stops_can_be_resumed(monkeypatch, tmp_path):

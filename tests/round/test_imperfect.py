@@ -33,11 +33,11 @@ def test_a_charge_covers_the_error_except_with_its_part_of_delta(given):
     run = rounds_of(TRAINED | given | {"delta": 0.9}, shape=(5000,), rounds=2)
     for index, chance in enumerate([0.09 / 2, 0.09 / 6]):
         paid = run.open(index)
-        state, scale = paid.state, run.orders(paid.plan).scale
+        state, scale = paid.state, run.transmit_parameters(paid.plan).scale
         slices, _, antennas = state.true.shape[1:]
         margin = np.sqrt(chi2.isf(chance / slices, 2 * antennas) / (2 * 4 * 10))
         longest = scale * (np.linalg.norm(state.coefficients, axis=-1) + margin)
-        assert paid.charge == pytest.approx(2 * longest.max(axis=1) ** 2)
+        assert paid.release.charge == pytest.approx(2 * longest.max(axis=1) ** 2)
         beyond = np.linalg.norm(state.true - state.coefficients, axis=-1) > margin
         assert beyond.any(axis=1).mean() == pytest.approx(chance, rel=0.2)
 
@@ -115,7 +115,7 @@ def test_a_phase_error_earns_no_privacy_and_leaves_the_mean_right(access):
         rounds_of(given | {"phase_error_deg": degrees}, sizes=[1] * 3, shape=(20_000,)).open(0)
         for degrees in (0, 90)
     )
-    assert off.charge == pytest.approx(exact.charge)
+    assert off.release.charge == pytest.approx(exact.release.charge)
     signal = np.array([0.5, 0, -0.2, 0.1])
     steps = -off.finish(np.zeros((20_000, 4)), from_array(np.tile(signal, (3, 1))))[0]
     assert steps.mean(axis=0) == pytest.approx(signal, abs=0.01)

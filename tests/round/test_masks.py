@@ -9,8 +9,9 @@ import pytest
 
 import flower_ota
 from flower_ota import InputError, RunError
-from flower_ota.radio import coalitions, cover
-from flower_ota.radio.fading import Trace
+from flower_ota.channels.fading import Trace
+from flower_ota.radio import coalitions
+from flower_ota.radio.exposure import Exposure, Formula
 from flower_ota.radio.masks import Masks
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import parse_settings
@@ -46,8 +47,8 @@ def worst_precision(arrivals, sigma, m, colluders):
 
 def priced(arrivals, sigma, m, colluders):
     """What the gate makes of one slice."""
-    variance = np.array([[sigma**2]])
-    return cover.covered_precision(arrivals[None], 1.0, variance, m[None], colluders)[0]
+    formula = Formula(np.sqrt(2), 1.0, shared=True, colluders=colluders)
+    return Exposure(formula, arrivals[None], sigma, m[None]).spends()[0]
 
 
 def aligned(rng, devices, antennas):
@@ -62,7 +63,9 @@ def aligned(rng, devices, antennas):
 def test_masks_drawn_one_by_one_are_those_of_pairwise_secrets():
     m, trials = np.array([0.5, 0, 2, 1e-9, 1, 0.7]), 40_000
     run = rounds_of({}, dimension=1)
-    masks = Masks(m[None], run.orders(run.open(0).plan), Randomness(0, shape=(trials,)))
+    masks = Masks(
+        m[None], run.transmit_parameters(run.open(0).plan), Randomness(0, shape=(trials,))
+    )
     chunks = [[4], [0, 5, 2], [3]]
     drawn = np.zeros((trials, 6))
     for chunk in chunks:
@@ -115,7 +118,9 @@ def test_sets_beyond_one_chunk_and_among_few_senders_are_all_tried(
 
 def noise_power(given, devices=10):
     run = rounds_of(given, sizes=[100] * devices, dimension=10, rounds=3, shape=(4,))
-    return np.mean([run.orders(run.charge(index)[0]).noise_std ** 2 for index in range(3)])
+    return np.mean(
+        [run.transmit_parameters(run.charge(index).plan).noise_std ** 2 for index in range(3)]
+    )
 
 
 @pytest.mark.parametrize(
@@ -183,10 +188,13 @@ def test_masks_cancel_among_those_present_and_keep_the_power_limit(given):
     def play(with_masks):
         run = rounds_of(MASKED | given, sizes=[1] * 5, dimension=3000, seed=1)
         if not with_masks:  # the same plan, and the same noise in the receiver
-            honest = run.orders
-            run.orders = lambda plan: replace(honest(plan), masks=0 * honest(plan).masks)
+            honest = run.transmit_parameters
+            run.transmit_parameters = lambda plan: replace(
+                honest(plan), masks=0 * honest(plan).masks
+            )
         paid = run.open(0)
-        paid.charge = paid.charge * (1 if with_masks else np.inf) + (0 if with_masks else 1)
+        if not with_masks:
+            paid.release.charge = np.full(5, np.inf)
         signals = np.full((5, 3000), 0.99 / np.sqrt(3000))
         model, outcome = paid.finish(np.zeros(3000), from_array(signals), np.arange(5) != 2)
         return model, run.totals["sent_energy"], outcome
@@ -297,7 +305,7 @@ def test_the_eavesdropper_has_its_gain_and_does_not_help_the_combiner():
     gains = np.mean(abs(paid.state.overheard) ** 2, axis=(0, 1, 3))
     assert gains == pytest.approx(10**-0.6 * np.array([8, 1, 1 / 8]), rel=0.1)
     assert paid.plan.alignment == pytest.approx(alone.plan.alignment)
-    assert (paid.charge > alone.charge).all()
+    assert (paid.release.charge > alone.release.charge).all()
 
 
 class Louder:
@@ -330,7 +338,7 @@ class Louder:
 def test_the_eavesdropper_is_measured_against_the_channel_that_acts(own, bound):
     given = {"eavesdropper_antennas": 4, "gradient_bound": bound, "snr_db": 0}
     run = rounds_of(given, shape=(200,), **own)
-    states = [run.charge(index)[1] for index in range(6)]
+    states = [run.charge(index).state for index in range(6)]
     in_reach = [state for state in states if state.gains.any()]
     server = np.mean([state.gains**2 for state in in_reach])
     listener = np.mean([abs(state.overheard) ** 2 for state in in_reach])

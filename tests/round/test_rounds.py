@@ -7,10 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from flower_ota import InputError, RunError, plan_offline, privacy_budget
+from flower_ota.learning.optimizer import Optimizer
+from flower_ota.power.parts import Radio
 from flower_ota.randomness import Randomness, Stream
-from flower_ota.round.optimizer import Optimizer
-from flower_ota.round.parts import Radio
-from flower_ota.round.rounds import one_by_one
 from flower_ota.settings import parse_method, parse_settings
 from flower_ota.studies.trials import run_trials
 from flower_ota.tasks.builtin.ridge import Ridge
@@ -286,7 +285,11 @@ def test_a_round_can_be_finished_only_once():
 )
 def test_the_chunks_and_the_uplink_do_not_change_the_model(given):
     signals = np.random.default_rng(0).normal(size=(3, 5))
-    ways = [(from_array(signals), {}), (one_by_one(lambda k: signals[k].copy()), {})]
+
+    def one_by_one(devices):
+        return ((np.array([k]), signals[[k]]) for k in devices)
+
+    ways = [(from_array(signals), {}), (one_by_one, {})]
     ways.append((from_array(signals.astype(np.longdouble)), {"uplink": plain_uplink}))
     first, *others = (
         rounds_of(given, dimension=5, **parts).open(0).finish(np.zeros(5), way)[0]
@@ -314,8 +317,8 @@ def test_centring_spends_its_share_on_the_mean_of_the_inputs():
     run = rounds_of({"centring": 0.05, "clip": 7, "snr_db": 70}, sizes=[2000] * 3)
     mean, outcome = run.open(0).finish(np.zeros(4), from_array(inputs.sum(axis=1)))
     assert run.ledger.spent == pytest.approx(0.05 * run.ledger.budget)
-    assert outcome.orders.noise_std == pytest.approx(np.sqrt(2 / run.ledger.spent[0]) / 6000)
-    assert mean == pytest.approx(inputs.mean(axis=(0, 1)), abs=4 * outcome.orders.noise_std)
+    assert outcome.tx.noise_std == pytest.approx(np.sqrt(2 / run.ledger.spent[0]) / 6000)
+    assert mean == pytest.approx(inputs.mean(axis=(0, 1)), abs=4 * outcome.tx.noise_std)
     for index in range(1, 6):
         run.open(index)
     assert run.ledger.spent == pytest.approx(run.ledger.budget)

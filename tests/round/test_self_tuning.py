@@ -10,12 +10,12 @@ from torch import nn
 import flower_ota
 from flower_ota import FedOTA, InputError, Task, make_client_app, protocol
 from flower_ota.device import contribution
-from flower_ota.poll import Poll
+from flower_ota.learning.auto_step import AutoStep, Structure
+from flower_ota.learning.optimizer import Average
+from flower_ota.learning.sample_clip import SampleClip
+from flower_ota.privacy.statistic import Poll
 from flower_ota.radio.entries import Entries
 from flower_ota.randomness import Randomness
-from flower_ota.round.auto_step import AutoStep, Structure
-from flower_ota.round.optimizer import Average
-from flower_ota.round.sample_clip import SampleClip
 from flower_ota.settings import parse_settings
 from flower_ota.studies.trials import run_trials
 from tests.federation.test_batches_and_centring import MODEL, client
@@ -136,9 +136,9 @@ def test_batched_trials_vote_as_the_devices_do():
 
 def test_the_votes_are_sent_in_every_round_and_all_else_in_turn():
     entries = Entries.of(12, 0.4, 1, pinned=2)
-    orders = [entries.shuffled(Randomness(0), index).order.tolist() for index in range(4)]
-    assert all(order[:2] == [10, 11] and len(set(order)) == 5 for order in orders)
-    assert {entry for order in orders for entry in order} == set(range(12))
+    tx = [entries.shuffled(Randomness(0), index).order.tolist() for index in range(4)]
+    assert all(order[:2] == [10, 11] and len(set(order)) == 5 for order in tx)
+    assert {entry for order in tx for entry in order} == set(range(12))
 
 
 @pytest.mark.parametrize("last", [1, 2, 7])

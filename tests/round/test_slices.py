@@ -76,7 +76,7 @@ def test_each_slice_gets_about_its_share_of_the_energy(signal):
 )
 def test_one_slice_and_the_other_rules_send_the_entries_as_they_are(given):
     run = rounds_of({"subcarriers": 2} | given)
-    parts = run.orders(run.charge(0)[0]).entries.cut(np.arange(4.0)[None])
+    parts = run.transmit_parameters(run.charge(0).plan).entries.cut(np.arange(4.0)[None])
     assert sorted(parts.ravel()) == [0, 1, 2, 3]
 
 
@@ -87,7 +87,7 @@ def test_a_sample_can_still_fill_one_slice_and_is_charged_for_that(given):
     given = given | {"subcarriers": 3, "fading": "rayleigh", "gradient_bound": "auto"}
     run = rounds_of(given, dimension=8, shape=(1,))
     costs, charges = measure_round(run, 0, range(3))
-    assert run.air.orders.entries.signs is not None
+    assert run.air.model.tx.entries.signs is not None
     assert (costs <= charges * (1 + 1e-6)).all()
     assert costs == pytest.approx(charges, rel=0.1 if "unit" in given else 1e-6)
 
@@ -96,17 +96,17 @@ def test_neighbours_arrive_within_the_charge_whether_or_not_they_are_shrunk():
     given = {"subcarriers": 4, "fading": "rayleigh", "snr_db": 0, "neighbours": "add-remove"}
     run, rng = rounds_of(given, dimension=11, shape=(500,)), np.random.default_rng(0)
     paid = run.open(0)
-    orders = run.orders(paid.plan)
+    tx = run.transmit_parameters(paid.plan)
     sums = rng.normal(size=(500, 3, 11)) * 10 ** rng.uniform(-2, 2, (500, 3, 1))
     sample = rng.normal(size=sums.shape) * (rng.random(sums.shape) < 0.2) + 1e-9
     sample /= np.linalg.norm(sample, axis=-1, keepdims=True)
 
     def sent(signals):
-        chunks = transmit([(np.arange(3), signals)], orders, run.randomness)
+        chunks = transmit([(np.arange(3), signals)], tx, run.randomness)
         return np.concatenate([chunk.x for chunk in chunks], axis=-2)
 
     shift = (sent(sums + sample) - sent(sums)) * paid.state.gains[..., None]
-    shares = np.sum(shift**2, axis=(1, 3)) / 2 / paid.charge
+    shares = np.sum(shift**2, axis=(1, 3)) / 2 / paid.release.charge
     assert 0.7 < shares.max() <= 1
 
 

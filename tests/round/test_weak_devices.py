@@ -73,7 +73,7 @@ def test_truncated_inversion_over_a_run_matches_the_closed_form(threshold):
     given = {"fading": "rayleigh", "truncation": threshold**0.5, "power_limit": "run"}
     given |= {"power": "full", "gradient_bound": "clip", "snr_db": 0}
     run = rounds_of(given, sizes=[1] * 3, dimension=1, rounds=600, shape=(8,))
-    plans = [run.charge(index)[0] for index in range(600)]
+    plans = [run.charge(index).plan for index in range(600)]
     alignments = np.array([plan.alignment for plan in plans])
     assert np.mean([plan.senders for plan in plans]) == pytest.approx(np.exp(-threshold), abs=0.01)
     assert np.median(alignments[alignments > 0] ** 2) == pytest.approx(
@@ -109,8 +109,8 @@ def test_a_run_uses_its_energy_and_no_more_whatever_the_devices_send(given):
 def test_the_power_that_keep_fraction_saves_is_used():
     def noise(limit):
         given = {"keep_fraction": 0.25, "fading": "none", "gradient_bound": "clip", "snr_db": -20}
-        plan, _ = rounds_of(given | {"power_limit": limit}, dimension=8).charge(0)
-        return plan.orders("sample").noise_std
+        plan = rounds_of(given | {"power_limit": limit}, dimension=8).charge(0).plan
+        return plan.transmit_parameters("sample").noise_std
 
     assert noise("run") == pytest.approx(noise("block") / 2)
 

@@ -24,7 +24,7 @@ CHANGES = {
     "beamformer": lambda h: h[..., 0, :], "subcarriers": 3, "delay_profile": (1, 1),
     "subcarrier_spacing_khz": 900, "delay_spread_ns": 900, "carrier_ghz": 28,
     "predictor": "oracle", "mu_over_l": 0.5, "gradient_bound": 0.01, "inversion": "phase",
-    "power_limit": "run", "masks": 9, "truncation": 0.9, "sampling": "least-spent",
+    "surface_elements": 4, "surface_db": -3, "power_limit": "run", "masks": 9, "truncation": 0.9, "sampling": "least-spent",
     "regularizer_at": "device", "alpha": 0.05, "local_epochs": 3, "local_learning_rate": 0.01,
 }  # fmt: skip
 NOT_IN_THE_RESULT = {"trace_select", "trace_axes", "wait_timeout", "data_dir", "accelerator"}
@@ -45,7 +45,7 @@ BASES = [
     {"antennas": 2, "subcarriers": 2, "sigma": 1, "distances": (50, 100, 200)},
     {"eavesdropper_antennas": 1, "fraction_train": 0.7, "speed_kmh": 9, "clip": "auto"},
     {"trace": GAINS, "unit": "device", "partition": "dirichlet", "snr_db": 0},
-    {"fading": "none", "snr_db": 5},
+    {"fading": "none", "snr_db": 5, "surface_elements": 2},
     {"fading": "tdl-a", "subcarriers": 2},
     {"fading": "umi"},
 ]

@@ -6,19 +6,19 @@ import pytest
 import flower_ota
 from flower_ota.device import clipping
 from flower_ota.device.clipping.sums import Dense
-from flower_ota.power.exposure import Exposure
+from flower_ota.power.beam_selection import Setup
 from flower_ota.power.link import Link
-from flower_ota.privacy.estimator import attack
+from flower_ota.power.parts import Radio
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.radio import transmitter
 from flower_ota.radio.air import Air
+from flower_ota.radio.exposure import Formula
 from flower_ota.radio.gate import Gate
 from flower_ota.radio.masks import Masks
+from flower_ota.radio.model import Observer
 from flower_ota.randomness import Randomness, Stream
-from flower_ota.round.beam_selection import Setup
-from flower_ota.round.control import PowerControl
-from flower_ota.round.parts import Radio
 from flower_ota.settings import parse_settings
+from flower_ota.studies.audit.estimator import attack
 from flower_ota.studies.audit.run import audit
 from tests.round.support import plain_uplink
 from tests.support import cli_json
@@ -34,7 +34,7 @@ def audited(trials=4000, **given):
 @pytest.fixture
 def open_gate(monkeypatch):
     """Let planted faults through, so that the audit has to find them itself."""
-    monkeypatch.setattr(Gate, "check", lambda gate, orders, channel, _: gate.cost(orders, channel))
+    monkeypatch.setattr(Gate, "check", lambda gate, model, _: gate.cost(model))
 
 
 def greedy(outlook):
@@ -118,11 +118,9 @@ def plant_half_the_noise(patch):
 
 
 def plant_skipped_clip(patch):
-    honest, encode = clipping.clipped_gradient_sum, transmitter.encode
+    honest, encode = clipping.clipped_gradient_sum, transmitter.modulate
     patch.setattr(clipping, "clipped_gradient_sum", lambda *given: honest(*given[:3], 1e9))
-    patch.setattr(
-        transmitter, "encode", lambda x, k, orders: encode(x, k, replace(orders, clip=None))
-    )
+    patch.setattr(transmitter, "modulate", lambda x, k, tx: encode(x, k, replace(tx, clip=None)))
 
 
 def plant_missed_charge(patch):
@@ -264,14 +262,14 @@ def test_mini_batches_pass_and_are_seen_to_leak(given):
     assert found["epsilon_lower_bound"] > 0.5
 
 
-def plant_coins_that_always_win(patch):
+def plant_batches_of_all_samples(patch):
     patch.setattr(
-        "flower_ota.studies.audit.game.coins", lambda _, count, rate: np.ones(count, bool)
+        "flower_ota.studies.audit.game.poisson_sample", lambda _, count, rate: np.ones(count, bool)
     )
 
 
 def test_the_attack_catches_full_batches_in_the_slots_of_small_ones(monkeypatch):
-    plant_coins_that_always_win(monkeypatch)
+    plant_batches_of_all_samples(monkeypatch)
     found = audited(2000, **BATCHES | PLD | {"batch_fraction": 0.05, "blocks": 6})
     assert "the attack proves a larger ε than is claimed" in found["findings"]
 
@@ -281,34 +279,34 @@ def plant_charging_for_the_combiner(patch):
 
 
 def plant_charging_the_mean_over_slices(patch):
-    honest = Exposure.of
+    honest = Link.exposure
 
-    def averaged(*given):
-        found = honest(*given)
-        return replace(found, heard=found.heard * np.mean(found.heard > 0, axis=-2, keepdims=True))
+    def averaged(link, arrivals, *rest):
+        share = np.mean(arrivals != 0, axis=-3, keepdims=True)
+        return honest(link, arrivals * np.sqrt(share), *rest)
 
-    patch.setattr(Exposure, "of", averaged)
+    patch.setattr(Link, "exposure", averaged)
 
 
 def plant_scaling_to_the_ellipsoid(patch):
-    honest = transmitter.encode
+    honest = transmitter.modulate
 
-    def encode(parts, devices, orders):
-        x = honest(parts, devices, replace(orders, radius=np.full_like(orders.radius, np.inf)))
-        power = np.sum(x**2, axis=(-3, -1), keepdims=True) / (1000 * orders.entries.size)
+    def encode(parts, devices, tx):
+        x = honest(parts, devices, replace(tx, radius=np.full_like(tx.radius, np.inf)))
+        power = np.sum(x**2, axis=(-3, -1), keepdims=True) / (1000 * tx.entries.size)
         return x / np.sqrt(np.maximum(power, 1))
 
-    patch.setattr(transmitter, "encode", encode)
+    patch.setattr(transmitter, "modulate", encode)
 
 
 def plant_a_pilot_of_the_unclipped_norm(patch):
-    honest = transmitter.encode
+    honest = transmitter.modulate
 
-    def encode(parts, devices, orders):
-        loud = honest(parts.copy(), devices, replace(orders, clip=None))
-        return np.concatenate([honest(parts, devices, orders)[..., :-1], loud[..., -1:]], axis=-1)
+    def encode(parts, devices, tx):
+        loud = honest(parts.copy(), devices, replace(tx, clip=None))
+        return np.concatenate([honest(parts, devices, tx)[..., :-1], loud[..., -1:]], axis=-1)
 
-    patch.setattr(transmitter, "encode", encode)
+    patch.setattr(transmitter, "modulate", encode)
 
 
 def plant_a_norm_without_one_tensor(patch):
@@ -318,7 +316,7 @@ def plant_a_norm_without_one_tensor(patch):
 @pytest.mark.parametrize(
     ("plant", "given"),
     [
-        (plant_coins_that_always_win, BATCHES | {"batch_fraction": 0.05, "blocks": 6}),
+        (plant_batches_of_all_samples, BATCHES | {"batch_fraction": 0.05, "blocks": 6}),
         (plant_charging_for_the_combiner, ARRAY | {"devices": 6}),
         (
             plant_charging_the_mean_over_slices,
@@ -345,7 +343,7 @@ def test_the_attack_catches_the_faults_of_each_option(
 
 
 def test_ignoring_the_channel_error_for_artificial_noise_is_found(monkeypatch, open_gate):
-    monkeypatch.setattr(Link, "_cover", lambda link, artificial: np.asarray(artificial))
+    monkeypatch.setattr(Formula, "cover", lambda formula, artificial: np.asarray(artificial))
     assert audited(500, csi_error=0.4, power="artificial-noise", blocks=1)["violated"]
 
 
@@ -373,8 +371,7 @@ def plant_the_cover_of_colluders(patch):
 
 
 def plant_an_estimate_taken_as_true(patch):
-    honest = PowerControl._setup
-    patch.setattr(PowerControl, "_setup", lambda *given: replace(honest(*given), margin=0.0))
+    patch.setattr(Observer, "margin", lambda *given: 0.0)
 
 
 def plant_a_deaf_eavesdropper(patch):

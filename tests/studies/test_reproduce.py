@@ -187,7 +187,7 @@ def test_compression_saves_channel_uses(cli, monkeypatch):
 
 
 def test_only_compression_needs_sionna(cli, monkeypatch):
-    monkeypatch.delitem(sys.modules, "flower_ota.radio.tr38901", raising=False)
+    monkeypatch.delitem(sys.modules, "flower_ota.channels.tr38901", raising=False)
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
     write_set(Path("mnist"), sizes=(40, 30))
     assert list(choose((), data_dir=Path("mnist"))) == [f"fig{n}" for n in range(3, 10)]

@@ -16,7 +16,7 @@ from flower_ota.device.log import log
 from flower_ota.device.models import call_model, first_weights, mover
 from flower_ota.device.trees import Batch, LossFn, leaves, widened
 from flower_ota.errors import InputError
-from flower_ota.poll import VOTES, Poll
+from flower_ota.privacy.statistic import VOTES, Poll
 
 
 class Job:

@@ -18,7 +18,7 @@ from flower_ota.device.clipping.torch_overrides import plain_torch
 from flower_ota.device.clipping.voting import VotingSums
 from flower_ota.device.log import FAILURES
 from flower_ota.device.trees import Batch, count_of, map_tensors, rows_of, widened
-from flower_ota.poll import VOTES
+from flower_ota.privacy.statistic import VOTES
 
 AddBatch = Callable[[Job, Batch, Sums], None]
 """`add_singly`, or a faster function with the same result."""

@@ -11,7 +11,7 @@ from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.loop import add_batches, add_singly
 from flower_ota.device.trees import Batch, LossFn, checked
 from flower_ota.errors import InputError
-from flower_ota.poll import Poll
+from flower_ota.privacy.statistic import Poll
 from flower_ota.protocol import Clipping
 
 

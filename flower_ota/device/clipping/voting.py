@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from flower_ota.device.clipping.sums import ALL, Dense, Gradients, Rows, Sums
-from flower_ota.poll import VOTES, Poll
+from flower_ota.privacy.statistic import VOTES, Poll
 
 
 @dataclass

@@ -30,10 +30,10 @@ from flower_ota.device.models import floats_of, place_of
 from flower_ota.device.preflight.comparing import Compares, compares_samples
 from flower_ota.device.preflight.stale_layers import stale_layer
 from flower_ota.device.preflight.synthetic import synthetic_batches
+from flower_ota.device.spread import FEW, spread
 from flower_ota.device.trees import Batch, LossFn, count_of, form_of, map_tensors, rows_of
 from flower_ota.errors import InputError
 from flower_ota.protocol import WHATEVER_THE_VALUES, Clipping
-from flower_ota.spread import FEW, spread
 
 _FORMS_TO_COMPARE = 3
 _SMALL_BATCH = 4  # of each whole device, whose loss may need several samples

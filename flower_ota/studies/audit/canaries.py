@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from flower_ota.poll import Poll
-from flower_ota.radio.orders import Orders
-from flower_ota.round.plan import Plan
+from flower_ota.power.plan import Plan
+from flower_ota.privacy.statistic import Poll
+from flower_ota.radio.parameters import TransmitParameters
 from flower_ota.settings import Settings
 
 WIDTH = 2
@@ -57,7 +57,7 @@ def clipped_canary(clip: float, votes: bool = False) -> float:
 
 def pairs(
     settings: Settings,
-    orders: Orders,
+    tx: TransmitParameters,
     plan: Plan,
     precision: np.ndarray,
     device: int,
@@ -68,7 +68,7 @@ def pairs(
     `canary` is what one sample adds, in clips, or None if the transmitter has to clip whole
     updates. The first signal of a pair lacks the canary, or holds what replaces it.
     """
-    scale, replacing = orders.scale[..., device], settings.neighbours == "replace"
+    scale, replacing = tx.scale[..., device], settings.neighbours == "replace"
 
     def clip_on(slices: np.ndarray) -> np.ndarray:
         chosen = np.arange(scale.shape[-1])[:, None] == slices[:, None, None]
@@ -87,12 +87,12 @@ def pairs(
     ]
     if replacing:  # where a small G would shrink all four together, the canary does better alone
         found.append((-canary * exposed, canary * exposed))
-    if orders.entries.slices > 1:
+    if tx.entries.slices > 1:
         # Fill the power limit on the cheapest slice, and add the canary on the dearest. That
         # moves the whole signal if the slices share their power.
         sending = np.where(scale > 0, scale, np.inf)
         cheap, dear = clip_on(sending.argmin(axis=-1)), clip_on(scale.argmax(axis=-1))
-        power = np.broadcast_to(plan.link.power, orders.scale.shape)[..., device].sum(axis=-1)
+        power = np.broadcast_to(plan.link.power, tx.scale.shape)[..., device].sum(axis=-1)
         fill = np.sqrt(power / plan.link.overhead) / sending.min(axis=-1) / plan.link.clip
         base = np.clip(fill - replacing, 0, plan.sizes[device] - 1)[:, None, None] * cheap
         found.append((base + replacing * canary * cheap, base + canary * dear))

@@ -15,7 +15,8 @@ from scipy.linalg import solve_triangular
 
 from flower_ota.radio import transmitter
 from flower_ota.radio.air import Air
-from flower_ota.radio.orders import Orders, Received, Uplink
+from flower_ota.radio.model import AirModel
+from flower_ota.radio.parameters import Received, TransmitParameters, Uplink
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round.rounds import Rounds
 from flower_ota.studies.audit.observer import behind_combiner, coalitions, less_secrets
@@ -31,19 +32,24 @@ _Draw = tuple[int, ...]
 
 
 class Tap(Air):
-    """The air, with a copy kept of the last round's orders, true channel and received blocks."""
+    """The air, with a copy kept of the last round's `model`, and of what all receivers got."""
 
     def __init__(self, air: Air) -> None:
         vars(self).update(vars(air))
         self.blocks: dict[int, np.ndarray] = {}
 
     def carry(
-        self, sent: Iterable[transmitter.Transmission], gains: np.ndarray, orders: Orders
+        self, sent: Iterable[transmitter.Transmission], model: AirModel
     ) -> Iterator[Received]:
-        self.blocks, self.gains, self.orders = {}, gains, orders
-        for block in super().carry(sent, gains, orders):
-            self.blocks[block.group] = block.y.copy()
+        self.blocks, self.model = {}, model
+        for block in super().carry(sent, model):
+            self.blocks[block.group] = _of_all_receivers(block)
             yield block
+
+
+def _of_all_receivers(block: Received) -> np.ndarray:
+    overheard = block.overheard
+    return block.y.copy() if overheard is None else np.concatenate([block.y, overheard], axis=-2)
 
 
 def measure_round(
@@ -52,35 +58,47 @@ def measure_round(
     """Play a round of one trial, and return what it cost `devices` and what they were charged.
 
     The randomness of `rounds` has the shape (1,). A user's uplink is measured along with the rest
-    if it is linear. If not, impulses say nothing about it, and the costs are None.
+    if it is linear. If not, impulses say nothing about it, and the costs are None. A scheme's
+    encoder is taken to do its worst: to pass on all that it sees, or to turn its whole output
+    round.
     """
     method, devices = rounds.radio.method, list(devices)
     tap = rounds.air = Tap(rounds.air)
     spent_before, paid = rounds.ledger.spent, rounds.open(index)
-    silence = np.zeros((1, len(rounds.sizes), paid.plan.entries.dimension))
+    noise_at, statistic = paid.release.gate.noise_at, paid.release.statistic
+    dimension = rounds.dimension if noise_at else paid.plan.entries.dimension
+    silence = np.zeros((1, len(rounds.sizes), dimension))
     paid.finish(silence[:, 0], lambda senders: [(senders, silence[:, senders])], present)
-    charges = rounds.ledger.spent_since(spent_before)[0, devices]
-    if not tap.orders.senders.size:
+    charges, tx = rounds.ledger.spent_since(spent_before)[0, devices], tap.model.tx
+    if not tx.senders.size:
         return np.zeros(len(devices)), charges
 
-    # Shrinking to the power limit and rounding to bits can only hide more, and are not linear.
-    orders = replace(tap.orders, radius=np.full_like(tap.orders.radius, np.inf), rates=None)
-    trusted = method.antennas if method.observer == "combiner" else 0
-    bench = _Bench(orders, tap.gains, tap.noise_power, rounds.radio.uplink, trusted)
+    if noise_at == "channel":
+        tx = replace(tx, clip=None)
+    else:  # the power limit and rounding to bits can only hide more, and are not linear
+        tx = replace(tx, radius=np.full_like(tx.radius, np.inf), rates=None)
+    trusted = tap.model.antennas if method.observer == "combiner" else 0
+    bench = _Bench(tx, tap.model, rounds.radio.uplink, trusted)
     if not bench.is_linear():
         return None, charges
-    clip, rate = method.first_clip, method.batch_fraction
-    if index < rounds.first:  # centring sums all samples, each of length 1
-        clip, rate = 1.0, 1.0
-    replacing, roots = method.neighbours == "replace", dict[bytes, np.ndarray]()
 
-    spends = np.zeros(len(rounds.sizes))
-    for device in np.intersect1d(devices, orders.senders).tolist():
+    spends, roots = np.zeros(len(rounds.sizes)), dict[bytes, np.ndarray]()
+    neighbours = statistic.bound, method.neighbours == "replace"
+    for device in np.intersect1d(devices, tx.senders).tolist():
+        if noise_at == "device":
+            own = _EncoderBench(tx, tap.model, None, 0, device, dimension)
+            spends[device] = own.spend(device, own.noise_root(), *neighbours)
+            continue
         sets = coalitions(len(spends), method.colluders, device)
         for honest in np.random.default_rng(index).permutation(sets)[:COALITIONS]:
             if (key := honest.tobytes()) not in roots:
-                roots[key] = replace(bench, orders=less_secrets(orders, honest)).noise_root()
-            spends[device] = max(spends[device], bench.spend(device, roots[key], clip, replacing))
+                roots[key] = replace(bench, tx=less_secrets(tx, honest)).noise_root()
+            if noise_at == "channel":
+                spend = bench.spend_of_any_output(device, roots[key])
+            else:
+                spend = bench.spend(device, roots[key], *neighbours)
+            spends[device] = max(spends[device], spend)
+    rate = 1.0 if noise_at == "channel" else statistic.rate
     return rounds.ledger.price(rate).cost(spends)[devices], charges
 
 
@@ -103,11 +121,21 @@ class _Bench:
     `trusted` counts the antennas that lie behind a trusted combiner.
     """
 
-    orders: Orders
-    gains: np.ndarray
-    noise_power: float
+    tx: TransmitParameters
+    model: AirModel
     uplink: Uplink | None
     trusted: int
+
+    @property
+    def dimension(self) -> int:
+        """The entries of a signal."""
+        return self.tx.entries.dimension
+
+    def spend_of_any_output(self, device: int, root: np.ndarray) -> float:
+        """Return ½·δyᵀ Σ⁻¹ δy between two outputs that are huge, and opposite on every slice."""
+        huge = np.full((1, self.dimension), _HUGE**3)
+        shift = self._send(device, huge) - self._send(device, -huge)
+        return float(np.sum(solve_triangular(root, shift.T, trans="T") ** 2) / 2)
 
     def spend(self, device: int, root: np.ndarray, clip: float, replacing: bool) -> float:
         """Return ½·δyᵀ Σ⁻¹ δy for a device's worst neighbours. `root` is R, with RᵀR = Σ."""
@@ -116,10 +144,10 @@ class _Bench:
             shifts = self._send(device, one) - self._send(device, other)
             return solve_triangular(root, shifts.T, trans="T").T
 
-        whole = self.orders.clip is not None
-        clip = float(np.max(self.orders.clip)) if self.orders.clip is not None else clip
+        whole = self.tx.clip is not None
+        clip = float(np.max(self.tx.clip)) if self.tx.clip is not None else clip
         # An impulse and its opposite have one norm, so the pilot drops out of their difference.
-        impulses = clip / 2 * np.eye(self.orders.entries.dimension)
+        impulses = clip / 2 * np.eye(self.dimension)
         worst = np.linalg.svd(whitened(impulses, -impulses), full_matrices=False)[0][:, :1].T
         # In clips. Other samples lie along the canary, so that the pilot moves as far as the sum.
         shorter, longer = 2.0 - replacing, 3.0
@@ -143,11 +171,11 @@ class _Bench:
         if self.uplink is None:
             return True
         rng, levels = np.random.default_rng(0), np.array([1e-3, 1.0, 1e6])[:, None]
-        size, senders = self._noise_entries, self.orders.senders
+        size, senders = self._noise_entries, self.tx.senders
         noise = levels * rng.normal(size=(len(levels), size))
         expected = noise @ self._disturb(np.eye(size))
-        shape = (len(senders), self.orders.entries.slices, self.orders.length)
-        signals = rng.normal(size=shape) / np.sqrt(np.mean(np.abs(self.gains) ** 2))
+        shape = (len(senders), self.tx.entries.slices, self.tx.length)
+        signals = rng.normal(size=shape) / np.sqrt(np.mean(np.abs(self.model.true) ** 2))
         one_by_one = signals * np.eye(len(senders))[:, :, None, None]
         of_signals = self._carry(one_by_one, np.zeros((len(senders), size))).sum(axis=0)
         sums = levels[..., None, None] * signals
@@ -157,7 +185,7 @@ class _Bench:
 
     def _carry(self, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Return what arrives of transmissions x: (experiments, senders, slices, entries)."""
-        sent = [transmitter.Transmission(self.orders.senders, x.swapaxes(1, 2).copy())]
+        sent = [transmitter.Transmission(self.tx.senders, x.swapaxes(1, 2).copy())]
         return self._observe(sent, self._scripted(noise))
 
     @property
@@ -188,28 +216,47 @@ class _Bench:
         self, noise: _Scripted, signals: dict[int, np.ndarray] | None = None
     ) -> np.ndarray:
         """Return what the observer gets if the transmitters are given these signals."""
-        orders, (count,) = self._repeated(*noise.shape), noise.shape
-        silence, signals = np.zeros((count, orders.entries.dimension)), signals or {}
-        chunks = ((np.array([k]), signals.get(k, silence)[:, None].copy()) for k in orders.senders)
-        return self._observe(transmitter.transmit(chunks, orders, noise), noise)
+        tx, (count,) = self._repeated(*noise.shape), noise.shape
+        silence, signals = np.zeros((count, tx.entries.dimension)), signals or {}
+        chunks = ((np.array([k]), signals.get(k, silence)[:, None].copy()) for k in tx.senders)
+        return self._observe(transmitter.transmit(chunks, tx, noise), noise)
 
-    def _repeated(self, count: int) -> Orders:
+    def _repeated(self, count: int) -> TransmitParameters:
         """Return the orders for `count` experiments."""
-        orders, entries = self.orders, self.orders.entries
-        if entries.order is not None:
+        tx, entries = self.tx, self.tx.entries
+        if entries.order is not None and entries.order.ndim > 1:
             entries = replace(entries, order=np.repeat(entries.order, count, axis=0))
-        return replace(orders, entries=entries, scale=np.repeat(orders.scale, count, axis=0))
+        return replace(tx, entries=entries, scale=np.repeat(tx.scale, count, axis=0))
 
     def _observe(self, sent: Iterable[transmitter.Transmission], noise: _Scripted) -> np.ndarray:
         """Return all that the observer gets in the round, as real numbers."""
-        orders, (count,) = self._repeated(*noise.shape), noise.shape
-        gains, real = np.repeat(self.gains, count, axis=0), []
-        for block in Air(noise, self.noise_power, self.uplink).carry(sent, gains, orders):
-            y = block.y
-            if self.trusted and orders.combiner is not None:
-                y = behind_combiner(y.mT, orders.combiner[..., [block.group], :], self.trusted)
+        tx, (count,) = self._repeated(*noise.shape), noise.shape
+        model, real = replace(self.model, tx=tx, true=np.repeat(self.model.true, count, axis=0)), []
+        for block in Air(noise, model.noise_power, self.uplink).carry(sent, model):
+            y = _of_all_receivers(block)
+            if self.trusted and tx.combiner is not None:
+                y = behind_combiner(y.mT, tx.combiner[..., [block.group], :], self.trusted)
             real.append(np.ascontiguousarray(y).view(float).reshape(count, -1))
         return np.concatenate(real, axis=-1)
+
+
+@dataclass(frozen=True)
+class _EncoderBench(_Bench):
+    """An observer who is handed all that one device's encoder sees, for a signal of `entries`."""
+
+    device: int
+    entries: int
+
+    @property
+    def dimension(self) -> int:
+        return self.entries
+
+    def _receive(
+        self, noise: _Scripted, signals: dict[int, np.ndarray] | None = None
+    ) -> np.ndarray:
+        signal = (signals or {}).get(self.device, np.zeros(self.entries))
+        tx = self._repeated(*noise.shape)
+        return transmitter.encoder_input(signal, self.device, tx, "device", noise)
 
 
 def _is_close(found: np.ndarray, expected: np.ndarray) -> bool:

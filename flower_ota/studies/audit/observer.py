@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from flower_ota.radio.orders import Orders, outside_coalitions
+from flower_ota.radio.coalitions import outside_coalitions
+from flower_ota.radio.parameters import TransmitParameters
 
 
 def coalitions(devices: int, colluders: int, attacked: int) -> np.ndarray:
@@ -20,14 +21,14 @@ def coalitions(devices: int, colluders: int, attacked: int) -> np.ndarray:
     return honest[None]
 
 
-def less_secrets(orders: Orders, honest: np.ndarray) -> Orders:
+def less_secrets(tx: TransmitParameters, honest: np.ndarray) -> TransmitParameters:
     """Return the orders that leave on the air only the noise which the colluders do not know.
 
     Taking a known term off what is received is the same as never sending it. The colluders know
     their own noise, and the secret of every pair that holds one of them.
     """
-    masks = None if orders.masks is None else orders.masks * honest
-    return replace(orders, sigma=orders.sigma * honest, masks=masks)
+    masks = None if tx.masks is None else tx.masks * honest
+    return replace(tx, sigma=tx.sigma * honest, masks=masks)
 
 
 def behind_combiner(values: np.ndarray, combiner: np.ndarray, antennas: int) -> np.ndarray:

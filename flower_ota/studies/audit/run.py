@@ -10,27 +10,28 @@ from scipy.special import bdtrc
 from flower_ota import plugins
 from flower_ota.errors import InputError
 from flower_ota.federation import notices
+from flower_ota.power.parts import Radio
 from flower_ota.privacy import renyi
-from flower_ota.privacy.estimator import Leak, attack
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.privacy.slots import SlotLedger
 from flower_ota.settings import Settings
 from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.settings.limits import MAX_TRIALS
 from flower_ota.studies import RUN_ONLY
+from flower_ota.studies.audit.estimator import Leak, attack
 from flower_ota.studies.audit.game import Game, Measured
 from flower_ota.studies.trials import batch_size
 from flower_ota.tasks.builtin.ridge import Ridge
 
 TRIALS, CONFIDENCE = 60_000, 0.99
-_BATCH = 2000
+_BATCH, _SCHEME_CALLS = 2000, 330_000
 _FLUKE = 1e-5  # the chance that unlucky estimates of the channel are taken for a fault
 
 
 def audit(
     settings: Settings,
     *,
-    trials: int = TRIALS,
+    trials: int | None = None,
     device: int | None = None,
     own: Mapping[str, Any] | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
@@ -41,13 +42,14 @@ def audit(
     privacy promises nothing, so there the claim is the largest ε that its ledger records. `own`
     holds the user's objects, under the names of their settings.
     """
-    if not 100 <= trials <= MAX_TRIALS:
+    if trials is not None and not 100 <= trials <= MAX_TRIALS:
         raise InputError(f"trials must be from 100 to {MAX_TRIALS:,}, not {trials:,}.")
     if device is not None and not 0 <= device < settings.devices:
         raise InputError(f"device must be from 0 to {settings.devices - 1}, not {device}.")
     parts = dict(own or {})
     task = parts.pop("task", None)
     game = Game(Ridge(settings).calibrated() if settings.from_data else settings, **parts)
+    trials = trials or _default_trials(game)
     boundary = _check_task(settings, task) if plugins.is_reference(settings.task) else None
     seeds, size = np.random.default_rng(settings.seed), min(batch_size(settings), _BATCH)
 
@@ -70,7 +72,7 @@ def audit(
         on_progress(min(start + size, trials), trials)
 
     measured = game.measure(device, *fresh(1))
-    leak = _leak(np.array([np.concatenate(f) for f in features]), settings, ledger, device)
+    leak = _leak(np.array([np.concatenate(f) for f in features]), game.radio, ledger, device)
     spent = ledger.epsilon_at(recorded, device)
     claimed = float(ledger.epsilon[device]) if settings.budgeted else spent
     tail = ledger.terms.tail
@@ -86,6 +88,7 @@ def audit(
     }
     findings = [text for text, found in suspicions.items() if found]
     findings += boundary["findings"] if boundary else []
+    caveats = notices.caveats(settings, noise_at=game.radio.noise_at)
     return {
         "private": settings.private,
         "unit": settings.unit,
@@ -105,8 +108,15 @@ def audit(
         "violated": bool(findings),
         "findings": findings,
         "warning": notices.as_warning(_warnings(settings, measured)),
-        "caveats": [text for text in notices.caveats(settings) if text != notices.SEEDED],
+        "caveats": [text for text in caveats if text != notices.SEEDED],
     }
+
+
+def _default_trials(game: Game) -> int:
+    """Return fewer for a scheme, which is called once for each trial, and again for each device."""
+    settings, radio = game.settings, game.radio
+    calls = settings.rounds * (1 + settings.devices * bool(radio.noise_at))
+    return int(np.clip(_SCHEME_CALLS // calls, 500, TRIALS)) if radio.scheme else TRIALS
 
 
 def _warnings(settings: Settings, measured: Measured) -> Iterator[str]:
@@ -129,9 +139,9 @@ def _is_too_often(overdrawn: int, accounts: int, tail: float) -> bool:
     return bool(overdrawn and bdtrc(overdrawn - 1, accounts, tail) < _FLUKE)
 
 
-def _leak(features: np.ndarray, settings: Settings, ledger: Ledger, device: int) -> Leak:
+def _leak(features: np.ndarray, radio: Radio, ledger: Ledger, device: int) -> Leak:
     """Return what the attack proves, with the spend in the ledger's units."""
-    delta, rate = settings.delta, settings.batch_fraction
+    delta, rate = radio.method.delta, radio.charged_rate
     if not (isinstance(ledger, SlotLedger) and (schedule := ledger.schedule)):
         return attack(features, delta, CONFIDENCE, ledger.order_of(device) if rate < 1 else None)
     # It proves a Rényi cost. To reach that takes at least so many of the dearest slots.

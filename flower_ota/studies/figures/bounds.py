@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from flower_ota.power.offline import gap_bound, plan_offline
+from flower_ota.power.parts import Radio
 from flower_ota.privacy.accountants import privacy_budget
-from flower_ota.round.parts import Radio
 from flower_ota.settings import Settings
 from flower_ota.studies.sweep.run import batches
 from flower_ota.studies.trials import common_draws

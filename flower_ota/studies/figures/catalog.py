@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flower_ota.errors import InputError
-from flower_ota.round.parts import Radio
+from flower_ota.power.parts import Radio
 from flower_ota.storage.disk import lock
 from flower_ota.studies.figures.measure import OnProgress
 from flower_ota.studies.figures.paper import FIGURES, Study

@@ -9,7 +9,7 @@ import numpy as np
 from flower_ota.errors import InputError
 from flower_ota.federation import notices
 from flower_ota.privacy.accountants import epsilon_of
-from flower_ota.round.parts import ledger_of
+from flower_ota.radio.terms import ledger_of
 from flower_ota.settings import Method, flag, parse_method
 from flower_ota.storage import folder
 from flower_ota.storage.ledger_file import read_ledger, restore_prices

@@ -22,6 +22,10 @@ def what_ran(settings: Mapping[str, Any], rounds: int, devices: int) -> str:
     if isinstance(snr := settings["snr-db"], int | float) and settings["power"] != "ideal":
         parts.append(f"{snr:g} dB")
     parts += [f"{settings[n]} {n}" for n in ("antennas", "subcarriers") if settings.get(n, 1) > 1]
+    if (scheme := settings.get("scheme", "none")) != "none":
+        parts.append(f"scheme {scheme.removeprefix('python:')}")
+    if elements := settings.get("surface-elements"):
+        parts.append(f"a surface of {elements:,} elements")
     if settings.get("inversion", "full") != "full":
         parts.append(f"{settings['inversion']} inversion")
     if settings.get("power-limit") == "run":

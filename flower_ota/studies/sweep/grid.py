@@ -14,7 +14,7 @@ import numpy as np
 
 from flower_ota.errors import InputError
 from flower_ota.plugins import is_reference
-from flower_ota.round.parts import Radio
+from flower_ota.power.parts import Radio
 from flower_ota.settings import Settings, flag, parse_settings
 from flower_ota.settings.limits import MAX_TRIALS
 from flower_ota.settings.parsing import accepts, overridden, setting_name, takes_reference

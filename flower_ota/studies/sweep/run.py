@@ -13,6 +13,7 @@ from flower_ota.federation import notices
 from flower_ota.settings import Settings
 from flower_ota.settings.declaration import OF_THE_DATA
 from flower_ota.settings.idle import idle_settings, idle_warning, lacking
+from flower_ota.settings.text import printable
 from flower_ota.studies import RUN_ONLY
 from flower_ota.studies.plots import write_plots
 from flower_ota.studies.sweep.earlier import as_begun
@@ -20,7 +21,6 @@ from flower_ota.studies.sweep.grid import Grid, Point
 from flower_ota.studies.sweep.store import FolderStore, Store
 from flower_ota.studies.table import Row, estimate, write_table
 from flower_ota.studies.trials import Batch, batch_size, is_batched, run_trials
-from flower_ota.text import printable
 
 Work = tuple[int, range]
 """A batch to run: its point's place in the grid, and its seeds."""
@@ -125,7 +125,7 @@ def _work(grid: Grid) -> Iterator[Work]:
 
 def _spends_channel_otherwise(settings: Settings) -> bool:
     """Tell whether the radio differs from the paper's, whose channel uses follow from `blocks`."""
-    if settings.training_symbols or settings.masked:
+    if settings.training_symbols or settings.masked or settings.scheme:
         return True
     return settings.keep_fraction < 1 or settings.coefficients > 1 or settings.access == "digital"
 

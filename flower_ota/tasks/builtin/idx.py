@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from flower_ota.errors import InputError
-from flower_ota.text import read_bytes
+from flower_ota.settings.text import read_bytes
 
 # The third byte is the type of the entries, and the fourth the number of axes.
 _MAGIC = {"images": b"\0\0\x08\x03", "labels": b"\0\0\x08\x01", "records": b"\0\0\x0c\x02"}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from flower_ota.poll import Poll
+from flower_ota.privacy.statistic import Poll
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.settings import Settings
 from flower_ota.tasks.split import split

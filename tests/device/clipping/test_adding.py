@@ -9,7 +9,7 @@ from torch.utils.data import TensorDataset
 
 from flower_ota.device.clipping import adding, try_clipped_sum
 from flower_ota.device.clipping.fast.devices import try_clipped_sums
-from flower_ota.poll import Poll
+from flower_ota.privacy.statistic import Poll
 from tests.device.parts import ask
 
 CLIP, LOSS = 0.3, nn.CrossEntropyLoss()

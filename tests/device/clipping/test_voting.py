@@ -8,7 +8,7 @@ from torch import nn
 from flower_ota.device.clipping import try_clipped_sum
 from flower_ota.device.clipping.fast.devices import try_clipped_sums
 from flower_ota.device.probe import Probe, surveying
-from flower_ota.poll import TURN, VOTES, Poll
+from flower_ota.privacy.statistic import TURN, VOTES, Poll
 from tests.device.clipping.support import (
     cross_entropy,
     each_path,

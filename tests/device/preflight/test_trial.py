@@ -14,8 +14,8 @@ from torch.utils.data import Dataset, TensorDataset
 
 import flower_ota
 from flower_ota import FedOTA, InputError, Task, legacy
+from flower_ota.device.spread import FEW, spread
 from flower_ota.protocol import WHATEVER_THE_VALUES
-from flower_ota.spread import FEW, spread
 from tests.device.parts import CE, Rows, hello, linear, rows, state_of
 from tests.support import start
 

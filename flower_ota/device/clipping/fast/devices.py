@@ -16,7 +16,7 @@ from flower_ota.device.clipping.loop import add_batches
 from flower_ota.device.clipping.sums import ALL, Gradients, Rows
 from flower_ota.device.trees import Batch, LossFn, Tree, checked, count_of, rows_of
 from flower_ota.errors import InputError
-from flower_ota.poll import Poll
+from flower_ota.privacy.statistic import Poll
 
 DeviceBatch = tuple[Tree, Tree, ArrayLike]
 """The inputs and targets of some devices, one after another, and how many each has."""

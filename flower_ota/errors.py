@@ -1,6 +1,11 @@
 """The two kinds of failure that are expected. The commands show them without a traceback."""
 
 import shlex
+from collections.abc import Collection
+from itertools import islice
+
+LISTED = 5
+"""The most names or reasons that a message lists."""
 
 
 class InputError(ValueError):
@@ -20,3 +25,9 @@ def command(*arguments: object) -> str:
     flower-ota resume 'my runs/a'
     """
     return shlex.join(["flower-ota", *map(str, arguments)])
+
+
+def some(names: Collection[str]) -> str:
+    """List the first few names."""
+    more = f" and {len(names) - LISTED:,} more" if len(names) > LISTED else ""
+    return ", ".join(islice(names, LISTED)) + more or "nothing"

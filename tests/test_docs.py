@@ -1,8 +1,9 @@
-"""The docs against the code. Run this file as a script to rewrite the tables of settings.md."""
+"""The docs against the code. Run this file as a script to rewrite the tables that come from it."""
 
 import re
 import shlex
 
+import grimp
 import pytest
 
 from flower_ota.cli.flags import GROUPS, group_of
@@ -11,6 +12,7 @@ from flower_ota.settings.declaration import FIELDS
 from flower_ota.settings.idle import needs_of
 from flower_ota.settings.parsing import choices, takes_reference
 from flower_ota.settings.presets import TUNED, task_defaults
+from tests import core
 from tests.support import ROOT, cli_json
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,12 +58,39 @@ def settings_tables():
     return text
 
 
+def with_core_table(page):
+    """Return guarantee.md with the files of the import rule in its table."""
+    rows = [
+        [title, ", ".join(f"`{name}`" for name in names)]
+        for title, names in core.steps(core.rule()["core"]).items()
+    ]
+    return re.sub(
+        r"\| Step \| Modules.*?\n\n", table(["Step", "Modules"], rows) + "\n", page, flags=re.S
+    )
+
+
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
 
 
 def test_the_settings_page_is_up_to_date():
     assert (ROOT / "docs/settings.md").read_text().partition(MARK)[2] == settings_tables()
+
+
+def test_the_list_of_the_trusted_core_is_that_of_the_import_rule():
+    page = (ROOT / "docs/guarantee.md").read_text()
+    assert "`round.release`" in page
+    assert page == with_core_table(page)
+
+
+def test_the_import_rule_notices_a_module_that_is_missing_from_the_core():
+    graph = grimp.build_graph("flower_ota", exclude_type_checking_imports=True, cache_dir=None)
+    listed, doors = core.rule()["core"], core.rule()["doors"]
+    assert core.strays(graph, listed, doors) == []
+    shorter = [line.replace("radio.coalitions", "") for line in listed]
+    assert core.strays(graph, shorter, doors) == [
+        "radio.exposure -> radio.coalitions leaves the core"
+    ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -94,3 +123,5 @@ def test_the_example_parts_run_and_pass_the_audit(cli, tmp_path, monkeypatch):
 if __name__ == "__main__":
     path = ROOT / "docs/settings.md"
     path.write_text(path.read_text().partition(MARK)[0] + MARK + settings_tables())
+    path = ROOT / "docs/guarantee.md"
+    path.write_text(with_core_table(path.read_text()))

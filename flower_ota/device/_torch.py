@@ -9,14 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge
 from torch.nn.modules import module as torch_module
-from torch.nn.modules.adaptive import _ASMoutput
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 from torch.nn.modules.instancenorm import _InstanceNorm
 from torch.utils._python_dispatch import TorchDispatchMode
 
 AnyBatchNorm, AnyDropout, AnyInstanceNorm = _BatchNorm, _DropoutNd, _InstanceNorm
-AdaptiveOutput = _ASMoutput
 WEIGHT_NORM = getattr(torch, "_weight_norm", None)
 CHECKPOINT_GENERATORS = (
     "_checkpoint_without_reentrant_generator",

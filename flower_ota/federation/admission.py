@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from flower_ota.device.spread import FEW, spread
-from flower_ota.errors import InputError, RunError
+from flower_ota.errors import InputError, RunError, some
 from flower_ota.federation import notices
 from flower_ota.federation.arrays import Arrays, Layout
 from flower_ota.federation.columns import Columns
@@ -195,7 +195,7 @@ class Admission:
         trained = (name for place, name in enumerate(self._model) if sources[place] == place)
         wasted = [name for name in trained if name not in self.layout.places]
         if wasted and self._method.unit == "sample":
-            self._warn(_FROZEN.format(names=notices.some(wasted)))
+            self._warn(_FROZEN.format(names=some(wasted)))
 
     def _check_columns(self, node: Hashable, hello: Hello) -> None:
         owner = f"node {node}" if hello.device is None else f"device {hello.device}"

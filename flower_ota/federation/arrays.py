@@ -4,11 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from flower_ota.errors import InputError
+from flower_ota.errors import InputError, some
 from flower_ota.federation import npy
 from flower_ota.federation.names import Misfit, Patterns, batch_norm_variances, matching, renamed
-from flower_ota.federation.notices import some
-from flower_ota.learning.auto_step import Structure
 from flower_ota.privacy.statistic import VOTES
 from flower_ota.radio.parameters import squared_norm
 
@@ -78,11 +76,11 @@ class Layout:
             raise Misfit("the array of the samples' votes is missing. Pass the reply on as it came")
         return {**self._known(rest, self.places), VOTES: votes}
 
-    def structure(self, first_layer: Collection[int]) -> Structure:
-        """Describe the transmitted arrays, given the positions of the first layer's among all."""
+    def structure(self, first_layer: Collection[int]) -> tuple[list[tuple[int, ...]], list[bool]]:
+        """Return the transmitted arrays' shapes, and which are at the positions `first_layer`."""
         first = {name for position, name in enumerate(self._shapes) if position in first_layer}
         shapes = [self._shapes[name] for name in self.places]
-        return Structure(shapes, [name in first for name in self.places])
+        return shapes, [name in first for name in self.places]
 
     def missing(self, replies: Collection[Arrays]) -> list[str]:
         """List the transmitted arrays that none of the replies holds."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from flower_ota.errors import some
 from flower_ota.federation.names import Misfit
-from flower_ota.federation.notices import some
 
 
 class Columns:

@@ -5,8 +5,7 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from flower_ota.errors import InputError
-from flower_ota.federation.notices import some
+from flower_ota.errors import InputError, some
 
 Patterns = Iterable[str | int] | str
 

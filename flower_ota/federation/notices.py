@@ -3,16 +3,13 @@
 import decimal
 import math
 from collections.abc import Collection, Iterable, Mapping
-from itertools import islice
 from typing import Any
 
+from flower_ota.errors import some
 from flower_ota.radio.encoders import ENCODER
 from flower_ota.settings import Method, Settings
 from flower_ota.settings.conditions import HOLDS, NOMA, OVERHEARD
 from flower_ota.settings.idle import idle_warnings
-
-LISTED = 5
-"""The most names or reasons that a message lists."""
 
 NOT_THIS_PROTOCOL = (
     "node {node} is an ordinary client, but unit='sample' needs clients that return sums of "
@@ -22,12 +19,6 @@ NOT_THIS_PROTOCOL = (
     "  2. Keep unit='sample' and build the clients with flower_ota.make_client_app, or return "
     "flower_ota.gradient_reply(...) from @app.train(), or flower_ota.legacy.gradient_fit(...) "
     "from NumPyClient.fit."
-)
-AGGREGATED = (
-    "{by}, as in secure aggregation, and FedOTA cannot keep its guarantee that way. It has to clip "
-    "each device's own update: in an average that nobody clipped, one device can weigh as much as "
-    "all, and the true ε is many times the stated one. Pass each reply on as it came, as Flower's "
-    "default fit workflow does, and leave SecAgg's mod out of the clients."
 )
 WRAPPED = (
     "{wrapper} is wrapped around FedOTA, which does the clipping and the noise itself. Use FedOTA "
@@ -166,12 +157,6 @@ WEAK_COVER = (
     "the bound that stands in, so {what} for less than it could. That only adds noise. Lower "
     "colluders, or have {enough:,} or more devices send in a round."
 )
-
-
-def some(names: Collection[str]) -> str:
-    """List the first few names."""
-    more = f" and {len(names) - LISTED:,} more" if len(names) > LISTED else ""
-    return ", ".join(islice(names, LISTED)) + more or "nothing"
 
 
 def untrained(failure: str) -> str:

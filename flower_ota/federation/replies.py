@@ -7,12 +7,18 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, Self
 
-from flower_ota.errors import InputError
-from flower_ota.federation import notices
+from flower_ota.errors import LISTED, InputError, some
 from flower_ota.federation.arrays import Arrays, Layout, Serialised, decoded
 from flower_ota.federation.names import Misfit
 from flower_ota.federation.roster import Roster
 from flower_ota.protocol import GradientSum, Hello, Request
+
+AGGREGATED = (
+    "{by}, as in secure aggregation, and FedOTA cannot keep its guarantee that way. It has to clip "
+    "each device's own update: in an average that nobody clipped, one device can weigh as much as "
+    "all, and the true ε is many times the stated one. Pass each reply on as it came, as Flower's "
+    "default fit workflow does, and leave SecAgg's mod out of the clients."
+)
 
 log = logging.getLogger("flwr")
 
@@ -72,7 +78,7 @@ class Screen:
         answers, reasons = answers_of(senders, replies)
         origins = [reply.origin for reply in answers.values() if reply.origin is not None]
         if self._private and len(set(origins)) < len(origins):
-            raise InputError(notices.AGGREGATED.format(by="several replies share their arrays"))
+            raise InputError(AGGREGATED.format(by="several replies share their arrays"))
         everyone, problem = len(answers) == len(self._roster.seats), ""
         if everyone and not self._has_used_any:  # clients that were not greeted can say it only now
             problem = shared_problem([Hello.decode(reply.note) for reply in answers.values()])
@@ -101,7 +107,7 @@ class Screen:
         """Log why these nodes take no part in the round."""
         causes = self.explain(reasons)
         self.failure = causes[0] if causes else self.failure
-        for cause in causes[: notices.LISTED]:
+        for cause in causes[:LISTED]:
             log.warning("%s, left out of this round.", cause)
 
     def explain(self, reasons: Mapping[Any, str]) -> list[str]:
@@ -110,7 +116,7 @@ class Screen:
         for node, reason in reasons.items():
             groups[reason.strip()[-1000:].rstrip(".")].append(self._roster.label(node))
         order = sorted(groups, key=lambda reason: -len(groups[reason]))
-        return [f"{reason} ({notices.some(groups[reason])})" for reason in order]
+        return [f"{reason} ({some(groups[reason])})" for reason in order]
 
 
 def _unasked(found: GradientSum | None, expected: GradientSum | None, unit: str) -> str:
@@ -130,7 +136,7 @@ def shared_problem(hellos: Sequence[Hello | None]) -> str:
 def answers_of(asked: Sequence[Any], replies: Replies) -> tuple[dict[Any, Reply], dict[Any, str]]:
     """Split the nodes into those that answered, and those that did not, with the reason."""
     strays = {replies[key].error for key in replies.keys() - asked} - {""}
-    missing = Reply(error="; ".join(sorted(strays)[: notices.LISTED]) or "no reply in time")
+    missing = Reply(error="; ".join(sorted(strays)[:LISTED]) or "no reply in time")
     found = {node: replies.get(node, missing) for node in asked}
     errors = {node: reply.error for node, reply in found.items() if reply.error}
     return {node: reply for node, reply in found.items() if not reply.error}, errors

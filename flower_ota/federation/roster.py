@@ -4,8 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import numpy as np
 
-from flower_ota.errors import InputError
-from flower_ota.federation.notices import some
+from flower_ota.errors import InputError, some
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.protocol import Hello
 

@@ -17,6 +17,7 @@ from flower_ota.federation.options import Options
 from flower_ota.federation.record import Record
 from flower_ota.federation.replies import Replies
 from flower_ota.federation.reply_counts import ReplyCounts
+from flower_ota.learning.auto_step import Structure
 from flower_ota.power.plan import Outcome
 from flower_ota.privacy.ledger import Ledger
 from flower_ota.privacy.statistic import Statistic
@@ -383,7 +384,7 @@ class Session:
                 dimension=self.nodes.layout.dimension,
                 rounds=self.rounds,
                 inputs=(self.nodes.mean or self.nodes.layout).dimension,
-                structure=self.nodes.layout.structure(self.nodes.first_layer),
+                structure=Structure(*self.nodes.layout.structure(self.nodes.first_layer)),
                 state=state,
                 encoders=coding.encoders if coding else None,
             )

@@ -6,6 +6,7 @@ from typing import Any
 
 from flower_ota.errors import InputError
 from flower_ota.federation import notices
+from flower_ota.federation.replies import AGGREGATED
 
 
 def refuse_unsafe() -> None:
@@ -17,7 +18,7 @@ def refuse_unsafe() -> None:
             kinds += _flower_classes(getattr(caller, "fit_workflow", None))
         for kind in kinds:
             if kind.startswith("SecAgg"):
-                raise InputError(notices.AGGREGATED.format(by=f"{kind} averages the updates"))
+                raise InputError(AGGREGATED.format(by=f"{kind} averages the updates"))
             if kind.startswith(("DifferentialPrivacy", "DPFedAvg")):
                 raise InputError(notices.WRAPPED.format(wrapper=kind))
 

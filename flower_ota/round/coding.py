@@ -76,12 +76,13 @@ class Coding:
 
         (*place, device), given = senders[0].tolist(), self._scheme.given
         trial, rng = tuple(place), np.random.default_rng(0)
-        with Snapshot(given, getattr(given, "encode", None), getattr(given, "decode", None)):
-            if self.encoders:
+        if self.encoders:
+            with Snapshot(given, given.encode):
                 self._try_encoder(
                     self.encoders, lambda: self.informer(plan, tx)(trial, device), rng
                 )
-            if self.decodes:
+        if self.decodes:
+            with Snapshot(given, given.decode):
                 assert plan.briefing
                 state = {name: x.copy() for name, x in self._servers.states[trial].items()}
                 info = plan.briefing.info(DECODE, trial, state, _transceivers(plan, tx)(trial))

@@ -129,6 +129,7 @@ def test_no_radio_exposes_more_than_its_charge(batch, fixed):
             close += np.any(costs > (0.5 if "training_symbols" in fixed else 0.99) * charges)
             if given.get("unit") != "device":  # where no whole update can move its pilot that far
                 realised = (run.totals["realised"] - before)[0]
+                costs[costs > 1e150] = np.inf  # as the measurement finds a signal without noise
                 assert costs == pytest.approx(realised, rel=1e-5, abs=1e-9 * before.max()), given
         assert not run.ledger.terms.enforced or (run.ledger.spent <= run.ledger.budget).all()
     assert close > 20  # so the measurement is no mere zero

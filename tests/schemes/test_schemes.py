@@ -172,11 +172,18 @@ def test_a_sweep_gives_each_trial_its_own_scheme():
     assert ours.rows[0]["mean"] == pytest.approx(built_in.rows[0]["mean"], rel=1e-3)  # in float32
 
 
-@pytest.mark.parametrize("command", ["run", "plan", "sweep --trials 3", "audit --trials 100"])
-def test_every_command_takes_a_scheme(cli, command):
+@pytest.mark.parametrize("command", ["run", "plan", "audit --trials 100"])
+def test_the_commands_take_a_scheme(cli, command):
     flags = ["--scheme", "tests.schemes.parts:Signs", "--rounds", 2, "--devices", 2, "--seed", 0]
     plain = cli_json(cli, *command.split(), *flags[2:])
     assert cli_json(cli, *command.split(), *flags) != plain
+
+
+def test_a_sweep_can_vary_the_scheme(cli, tmp_path):
+    schemes = "scheme=tests.schemes.parts:Inversion,tests.schemes.parts:Signs"
+    found = cli_json(cli, "sweep", "--vary", schemes, "--trials", 3, "--out", tmp_path / "sweep")
+    inversion, signs = (row["mean"] for row in found["rows"] if row["metric"] == "optimality_gap")
+    assert inversion < 0.01 < signs
 
 
 def test_the_strategy_takes_a_scheme():
@@ -251,7 +258,9 @@ def test_the_audit_attacks_the_encoder(noise_at, monkeypatch):
         return (transmitter.Transmission(chunk.devices, 4 * chunk.x) for chunk in sent)
 
     monkeypatch.setattr(release, "transmit", loud)
-    monkeypatch.setattr(release, "encoded", lambda c, tx, _, *rest: transmitter.encoded(c, tx, "channel", *rest))
+    monkeypatch.setattr(
+        release, "encoded", lambda c, tx, _, *rest: transmitter.encoded(c, tx, "channel", *rest)
+    )
     found = flower_ota.audit(trials=2000, **given).summary
     assert found["epsilon_lower_bound"] > found["epsilon_claimed"]
 

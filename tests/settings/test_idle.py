@@ -24,7 +24,8 @@ CHANGES = {
     "beamformer": lambda h: h[..., 0, :], "subcarriers": 3, "delay_profile": (1, 1),
     "subcarrier_spacing_khz": 900, "delay_spread_ns": 900, "carrier_ghz": 28,
     "predictor": "oracle", "mu_over_l": 0.5, "gradient_bound": 0.01, "inversion": "phase",
-    "surface_elements": 4, "surface_db": -3, "power_limit": "run", "masks": 9, "truncation": 0.9, "sampling": "least-spent",
+    "surface_elements": 4, "surface_db": -3,
+    "power_limit": "run", "masks": 9, "truncation": 0.9, "sampling": "least-spent",
     "regularizer_at": "device", "alpha": 0.05, "local_epochs": 3, "local_learning_rate": 0.01,
 }  # fmt: skip
 NOT_IN_THE_RESULT = {"trace_select", "trace_axes", "wait_timeout", "data_dir", "accelerator"}

@@ -3,11 +3,9 @@
 This module does not import torch, so that the commands which need none start quickly.
 """
 
-import ctypes
 import pickle
 import random
 import sys
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -105,24 +103,5 @@ def _gpus_in_use(torch: Any) -> list[Any]:
 
 
 def _states() -> tuple[Any, bytes]:
-    """Return the states of Python's and NumPy's generators.
-
-    Asking for them takes as long as a small model's pass. So they are asked again only if the
-    memory of the objects that hold them has changed.
-    """
-    python, numpy = random._inst, np.random.mtrand._rand  # noqa: SLF001
-    bits, gaussian = numpy._bit_generator, vars(python)["gauss_next"]  # noqa: SLF001
-    if type(bits) is not np.random.MT19937:  # another may hold its state elsewhere
-        return _states_at.__wrapped__()
-    return _states_at(_memory(python), gaussian, _memory(numpy), _memory(bits))
-
-
-@lru_cache(1)
-def _states_at(*_memories: object) -> tuple[Any, bytes]:
+    """Return the states of Python's and NumPy's generators."""
     return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))  # noqa: NPY002
-
-
-def _memory(value: object) -> bytes:
-    """Return the bytes of an object, after its reference count and its type."""
-    header = object.__basicsize__
-    return ctypes.string_at(id(value) + header, type(value).__basicsize__ - header)

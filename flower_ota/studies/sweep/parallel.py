@@ -28,7 +28,6 @@ from flower_ota.studies.sweep.run import Executor, Finished, Work, in_turn
 
 MAX_WORKERS = 10_000
 _ANSWER_SECONDS = 4
-_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes([0, 0, 0, 4, 0, 0, 0, 0, 0])
 _HOW = "Give the address that `ray start --head` printed, such as 10.0.0.1:6379."
 
 
@@ -61,17 +60,18 @@ def _endpoint(address: Any) -> tuple[str, int]:
 
 
 def _check_reachable(address: Any) -> None:
-    """Greet the cluster as gRPC does, since Ray itself would keep trying for minutes."""
-    endpoint = _endpoint(address)
+    """Knock at the cluster's port, since Ray itself would keep trying for minutes."""
+    import grpc
+
+    host, port = _endpoint(address)
     try:
-        with socket.create_connection(endpoint, _ANSWER_SECONDS) as connection:
-            if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
-                return
-            connection.sendall(_HTTP2_GREETING)
-            if connection.recv(9, socket.MSG_WAITALL)[3:4] != b"\x04":  # a SETTINGS frame
-                raise OSError("something else listens there")
-    except (OSError, UnicodeError) as error:
-        cause = getattr(error, "strerror", None) or error
+        socket.create_connection((host, port), _ANSWER_SECONDS).close()
+        if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
+            target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+            with grpc.insecure_channel(target, [("grpc.enable_http_proxy", 0)]) as channel:
+                grpc.channel_ready_future(channel).result(_ANSWER_SECONDS)
+    except (OSError, UnicodeError, grpc.FutureTimeoutError) as error:
+        cause = getattr(error, "strerror", None) or str(error) or "something else listens there"
         raise InputError(f"no Ray cluster answers at {address} ({cause}). {_HOW}") from None
 
 

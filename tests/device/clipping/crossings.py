@@ -11,7 +11,6 @@ import warnings
 from contextlib import ExitStack
 
 import torch
-from torch.testing._internal.common_methods_invocations import op_db
 from torch.utils import _pytree as tree
 
 from flower_ota.device._torch import VmapLevel
@@ -80,6 +79,9 @@ def fault_of(operation, sample, guarded):
 
 def search(names):
     faults, tried = {}, set()
+    # Importing the table changes torch's global flags, so that must not happen under pytest.
+    from torch.testing._internal.common_methods_invocations import op_db
+
     for op in op_db:
         dtypes = [d for d in (torch.float32, torch.int64) if d in op.supported_dtypes("cpu")]
         is_wanted = op.name in names if names else not any(word in op.name for word in UNDEFINED)

@@ -12,6 +12,7 @@ from torch.nn import functional as F
 from torch.nn.utils import prune
 from torch.nn.utils.parametrizations import orthogonal, spectral_norm, weight_norm
 
+from flower_ota.device._torch import is_per_sample
 from flower_ota.device.clipping import clipped_gradient_sum, try_clipped_sum
 from flower_ota.device.clipping.fast import chunks, computed, route
 from flower_ota.device.clipping.fast.devices import try_clipped_sums
@@ -102,6 +103,11 @@ FACTORED = {
     "w @ x": lambda: using(lambda m, x: m.w @ x.view(1, -1, WIDE).mT),
     "mm": lambda: using(lambda m, x: x.view(-1, WIDE).mm(m.w.permute(0, 1))),
     "addmm": lambda: using(lambda m, x: torch.addmm(m.b, x.view(-1, WIDE), m.w)),
+    "penalty": lambda: using(lambda m, x: F.linear(x, m.w) + m.w.square().mean() * x.sum()),
+    "penalty in place": lambda: using(summed_in_place),
+    "cross-attention": attention,
+}
+OTHERS = {
     "einsum": lambda: using(lambda m, x: torch.einsum("...i,oi->...o", x, m.w)),
     "einsum, weight first": lambda: using(lambda m, x: torch.einsum("io,b...i->ob...", m.w, x)),
     "weight_norm": lambda: weight_norm(linear()),
@@ -111,14 +117,9 @@ FACTORED = {
     "standardised": lambda: weighted(standardised),
     "normalised rows": lambda: weighted(lambda m: F.normalize(m.w)),
     "learned scale": lambda: weighted(lambda m: m.s.exp() * m.w - m.v * m.b[:, None]),
-    "penalty": lambda: using(lambda m, x: F.linear(x, m.w) + m.w.square().mean() * x.sum()),
-    "penalty in place": lambda: using(summed_in_place),
     "penalty and row norms": lambda: using(
         lambda m, x: F.linear(x, m.w / m.w.norm(dim=1, keepdim=True)) + m.w.norm() + m.w.sum()
     ),
-    "cross-attention": attention,
-}
-OTHERS = {
     "masked": lambda: weighted(lambda m: m.w.tril()),
     "masked twice, with a penalty": lambda: weighted(lambda m: m.w.exp().triu() / m.w.norm()),
     "pruned": lambda: prune.random_unstructured(linear(), "weight", 0.5),
@@ -157,7 +158,7 @@ def test_computed_weights_are_exact_on_the_fast_path(name, positions, monkeypatc
     assert_exact(model, with_nan(N, *positions, WIDE))
 
 
-@pytest.mark.parametrize("name", [*FACTORED, "pruned"])
+@pytest.mark.parametrize("name", FACTORED)
 def test_common_weights_are_never_written_out(name, monkeypatch):
     monkeypatch.setattr(computed, "_written_out", lambda *_: pytest.fail("written out"))
     only(monkeypatch, "fast")
@@ -301,7 +302,7 @@ def test_bags_with_learned_weights(monkeypatch):
 
 
 @pytest.mark.parametrize("words", [1, 3])
-def test_adaptive_softmax(words, monkeypatch):
+def test_adaptive_softmax(words):
     layer = nn.AdaptiveLogSoftmaxWithLoss(WIDE, 9, [3, 6], div_value=2, head_bias=True)
     model = Net(lambda m, x: m.a(x[0]), a=linear(), b=layer)
 
@@ -310,13 +311,8 @@ def test_adaptive_softmax(words, monkeypatch):
         return (loss + output[0] / 3)[None]
 
     inputs, targets = with_nan(20, words, WIDE), torch.randint(9, (20, words))
-    with monkeypatch.context() as patch:
-        only(patch, "fast")
-        patch.setattr(route.Route, "_narrow", lambda *_: pytest.fail("a chunk raised"))
-        assert_exact(model, inputs, targets, loss_fn)
     targets[2, 0], targets[7, 0] = 9, -1
     assert assert_as_in_the_loop(model, [(inputs, targets)], loss_fn).failed == 2
-    assert "forward" not in vars(layer)
 
 
 @pytest.mark.parametrize("index", [-1, N, -N - 1])
@@ -348,12 +344,11 @@ def test_tiny_batches_take_the_loop(size, monkeypatch):
 
 
 def test_a_sample_that_only_the_fast_path_runs_counts_in_a_batch_of_any_size():
-    def forward(m, x):  # the rewritten product lies in memory as torch's own does not
-        return torch.einsum("bti,oi->bot", x, m.a.weight).mT.view(1, -1)
+    def forward(m, x):  # as where vmap skips one of torch's checks
+        assert is_per_sample(x)
+        return m.a(x)
 
     model, inputs, targets = Net(forward), torch.randn(N, 2, N), torch.randn(N)
-    with pytest.raises(RuntimeError, match="view"):
-        model(inputs[:1])
     together = try_clipped_sum(model, squared, [(inputs, targets)], 1.0)
     apart = try_clipped_sum(model, squared, zip(inputs.split(2), targets.split(2), strict=True), 1)
     torch.testing.assert_close(together.sums, apart.sums)

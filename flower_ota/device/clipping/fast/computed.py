@@ -1,7 +1,8 @@
 """Carry per-sample gradients back from computed weights to the parameters behind them.
 
 What depends on parameters alone, such as `weight.T`, a weight norm or a penalty, is computed once
-for a chunk. Its backward pass is one linear map for all samples, applied to each on its own.
+for a chunk. Its backward pass is one linear map for all samples, applied to each on its own. Views,
+splits and single numbers keep the gradients factored. All else writes them out.
 """
 
 from collections import defaultdict
@@ -14,45 +15,35 @@ from torch.autograd.graph import GradientEdge
 from flower_ota.device import _torch
 from flower_ota.device.clipping.fast.gradients import (
     Blocks,
-    Factored,
-    Masked,
     Multiples,
     Outer,
     OuterSum,
     merged,
 )
-from flower_ota.device.clipping.sums import ALL, Dense, Gradients
+from flower_ota.device.clipping.sums import Dense, Gradients
 
 Leaves = dict[int, tuple[str, Tensor]]  # the names and the parameters, by their id
 Flow = tuple[GradientEdge, Gradients]  # a tensor's place in the graph, and its gradients
 
 _PIECE_BYTES = 1 << 20  # of written-out gradients at a time, so that they stay in cache
-_MAX_STEPS = 64  # for one weight, since the paths through a graph can be exponentially many
 _VIEWS = {"T", "Transpose", "Permute", "View", "UnsafeView", "Clone", "Squeeze", "Unsqueeze"}
-_REDUCTIONS = {"Sum", "Mean", "Var", "Std", "Norm", "LinalgVectorNorm"}
-_ELEMENTWISE = {
-    *("Add", "Sub", "Mul", "Div", "Neg", "Pow", "Sqrt", "Rsqrt", "Exp", "Abs"),
-    *("Tanh", "Sigmoid", "Softplus", "Relu", "Clamp", "ClampMin", "Tril", "Triu"),
-}
 
 
 def pulled_back(flows: list[Flow], leaves: Leaves, samples: int) -> list[tuple[str, Gradients]]:
     """Return the gradients that `flows` give the parameters. A name may occur several times."""
     found: list[tuple[str, Gradients]] = []
     stuck: dict[GradientEdge, list[Gradients]] = defaultdict(list)
-    steps_left = _MAX_STEPS * len(flows)
     while flows:
         edge, part = flows.pop()
-        steps_left -= 1
         if isinstance(part, Dense) and part.grads.shape[1] == 1:
-            part = Multiples(part.grads)
+            part = Multiples(part.grads, part.grads.new_ones(1, 1))
         if (leaf := _torch.leaf_at(edge)) is not None:
             found += [(leaves[id(leaf)][0], part)] if id(leaf) in leaves else []
-        elif isinstance(part, Multiples) and part.height == 1:  # one backward pass serves all
+        elif isinstance(part, Multiples):  # one backward pass serves all
             for name, grad in _backward([edge], [part.basis], leaves):
                 found.append((name, Multiples(part.factors.to(grad.dtype), grad.reshape(1, -1))))
-        elif steps_left > 0 and isinstance(part, Factored) and (earlier := _step(edge, part)):
-            flows += earlier
+        elif isinstance(part, Outer | OuterSum) and (earlier := _before_view(edge, part)):
+            flows.append(earlier)
         else:
             stuck[edge].append(part)
             flows += _rejoined(edge, stuck)
@@ -70,59 +61,21 @@ def _rejoined(edge: GradientEdge, stuck: dict[GradientEdge, list[Gradients]]) ->
     return [(whole, Blocks([merged(stuck.pop(piece)) for piece in pieces]))]
 
 
-def _step(edge: GradientEdge, part: Factored) -> list[Flow] | None:
-    """Return the gradients of one operation's inputs, or None if they have no factored form."""
-    kind, (shape, dtype) = _torch.operation_at(edge), _torch.layout_at(edge)
-    if kind not in _VIEWS | _REDUCTIONS | _ELEMENTWISE:
+def _before_view(edge: GradientEdge, part: Outer | OuterSum) -> Flow | None:
+    """Return the factored gradients of the tensor that this one is a view of, if it has any."""
+    if _torch.operation_at(edge) not in _VIEWS:
         return None
-    flows: list[Flow] = []
-    ones = torch.ones(shape, dtype=dtype, device=part.device)
-    for source, slopes in _torch.slopes_at(edge, ones):
-        if kind in _ELEMENTWISE and _torch.operation_at(source) == "Expand":  # a broadcast
-            source = _input_of(source)
-        source_shape, source_dtype = _torch.layout_at(source)
-        if source_dtype != dtype:
-            return None
-        grads: Gradients | None = None
-        if kind in _VIEWS:
-            if slopes.is_contiguous():  # the elements keep their order
-                grads = part
-            elif isinstance(part, Outer | OuterSum) and len(shape) == 2 and shape[0] == part.height:
-                grads = type(part)(part.inputs, part.grads)
-        elif kind in _REDUCTIONS:
-            if _is_column(shape, source_shape, part.height):
-                grads = Multiples(part.dense(ALL), slopes.reshape(part.height, -1))
-        elif source_shape.numel() == shape.numel():
-            grads = _scaled(part, slopes.reshape(part.height, -1))
-        elif source_shape.numel() == 1:
-            grads = Multiples(part.row_products(slopes).sum(1, keepdim=True))
-        elif _is_column(source_shape, shape, part.height):
-            grads = Multiples(part.row_products(slopes))
-        if grads is None:
-            return None
-        flows.append((source, grads))
-    return flows
+    shape, dtype = _torch.layout_at(edge)
+    ((source, slopes),) = _torch.slopes_at(edge, torch.ones(shape, dtype=dtype, device=part.device))
+    if slopes.is_contiguous():  # the elements keep their order
+        return source, part
+    is_transposed = len(shape) == 2 and shape[0] == part.height
+    return (source, type(part)(part.inputs, part.grads)) if is_transposed else None
 
 
 def _input_of(edge: GradientEdge) -> GradientEdge:
     source: Any = edge.node.next_functions[0]
     return GradientEdge(*source)
-
-
-def _is_column(shape: torch.Size, whole: torch.Size, height: int) -> bool:
-    """Whether `shape` has one element for each of the `height` rows of `whole`."""
-    return whole[:1] == (height,) and shape == (height, *[1] * (len(whole) - 1))
-
-
-def _scaled(part: Factored, slopes: Tensor) -> Gradients | None:
-    """Multiply each sample's gradient by `slopes` (height, width), element by element."""
-    if isinstance(part, Multiples):
-        return Multiples(part.factors, part.basis * slopes)
-    if isinstance(part, Masked):
-        return Masked(part.outer, part.mask * slopes)
-    if (slopes == slopes[:, :1]).all():
-        return type(part)(part.grads * slopes[:, 0], part.inputs)
-    return Masked(part, slopes) if isinstance(part, Outer) else None
 
 
 def _written_out(

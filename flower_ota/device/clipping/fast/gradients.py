@@ -64,62 +64,33 @@ class OuterSum:
         return (self.inputs @ matrix.reshape(self.height, -1).T).mul_(self.grads).sum(1)
 
 
-class Masked:
-    """Gradients g aᵀ, multiplied element by element with one `mask` (out, in) for all samples."""
-
-    nbytes = 0
-
-    def __init__(self, outer: Outer, mask: Tensor) -> None:
-        self.outer, self.mask, self.height, self.device = outer, mask, len(mask), mask.device
-
-    def squared_norms(self) -> tuple[Tensor, Tensor]:
-        g, a, mask = self.outer.grads.square(), self.outer.inputs.square(), self.mask.square()
-        largest = (1 + g.sum(1)) * (1 + a.sum(1)) * (1 + mask.max())  # of any partial product
-        return ((g @ mask) * a).sum(1), _underflow(largest, 4 * mask.numel())
-
-    def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
-        return self.outer.weighted_sum(weights, rows) * self.mask
-
-    def dense(self, rows: Rows) -> Tensor:
-        return self.outer.dense(rows).mul_(self.mask.flatten())
-
-    def row_products(self, matrix: Tensor) -> Tensor:
-        return self.outer.row_products(matrix.reshape(self.mask.shape) * self.mask)
-
-
 class Multiples:
-    """Gradients whose rows are `factors` (samples, height) times those of one `basis` for all.
+    """Gradients that are `factors` (samples, 1) times one `basis` (1, entries), as of a penalty."""
 
-    The basis has shape (height, width). Without it, the factors are the gradients.
-    """
-
-    def __init__(self, factors: Tensor, basis: Tensor | None = None) -> None:
-        self.height, self.device, self.nbytes = factors.shape[1], factors.device, factors.nbytes
-        self.factors = factors
-        self.basis = factors.new_ones(self.height, 1) if basis is None else basis
+    def __init__(self, factors: Tensor, basis: Tensor) -> None:
+        self.factors, self.basis, self.nbytes = factors, basis, factors.nbytes
 
     def squared_norms(self) -> tuple[Tensor, Tensor]:
-        factors, basis = self.factors.square(), row_norms(self.basis).square_()
-        return (factors * basis).sum(1), _underflow((factors + basis).sum(1), self.basis.numel())
+        factors, basis = self.factors[:, 0].square(), row_norms(self.basis).square_()
+        return factors * basis, _underflow(factors + basis, self.basis.numel())
 
     def weighted_sum(self, weights: Tensor, rows: Rows) -> Tensor:
         return Dense(self.factors).weighted_sum(weights, rows).mT * self.basis
 
     def dense(self, rows: Rows) -> Tensor:
-        return (self.factors[rows][:, :, None] * self.basis).flatten(1)
+        return self.factors[rows] * self.basis
 
     def row_products(self, matrix: Tensor) -> Tensor:
-        return self.factors * (self.basis * matrix.reshape(self.basis.shape)).sum(1)
+        return self.factors * (self.basis * matrix).sum()
 
     def inner(self, other: "Factored | Lookup") -> Tensor:
-        """Return each sample's inner product with `other`, whose height is a multiple of this."""
-        products = other.row_products(self.basis).unflatten(1, (self.height, -1))
-        return (products.sum(2) * self.factors).sum(1)
+        """Return each sample's inner product with `other`."""
+        return other.row_products(self.basis).sum(1) * self.factors[:, 0]
 
 
-Factored = Outer | OuterSum | Masked | Multiples
-"""Gradients of a matrix with `height` rows. `row_products(matrix)` gives the inner product of each
-of a sample's rows with that row of `matrix`, in shape (samples, height)."""
+Factored = Outer | OuterSum | Multiples
+"""Gradients of a matrix. `row_products(matrix)` gives the inner product of each of a sample's rows
+with that row of `matrix`, in shape (samples, rows)."""
 
 
 class Lookup:
@@ -243,7 +214,7 @@ def merged(uses: list[Gradients]) -> Gradients:
         grads, inputs = (torch.cat(ts, 1) for ts in zip(*map(_by_position, products), strict=True))
         others = [use for use in uses if not isinstance(use, Outer | OuterSum)]
         return merged([outer_products(grads, inputs), *others])
-    multiples = sorted((use for use in uses if isinstance(use, Multiples)), key=lambda m: -m.height)
+    multiples = [use for use in uses if isinstance(use, Multiples)]
     others = [use for use in uses if not isinstance(use, Multiples)]
     parts = [*sorted(others, key=lambda use: isinstance(use, Lookup)), *multiples]
     if all(_has_inner(later, earlier) for earlier, later in combinations(parts, 2)):
@@ -254,7 +225,7 @@ def merged(uses: list[Gradients]) -> Gradients:
 
 def _has_inner(part: Gradients, other: Gradients) -> bool:
     if isinstance(part, Multiples):
-        return isinstance(other, Factored | Lookup) and other.height % part.height == 0
+        return isinstance(other, Factored | Lookup)
     if isinstance(part, Lookup):  # a table that is tied to an output layer
         return isinstance(other, Outer | OuterSum) and other.height == part.size
     return False

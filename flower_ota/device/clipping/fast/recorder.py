@@ -20,7 +20,7 @@ from flower_ota.device.clipping.fast.branches import Branches
 from flower_ota.device.clipping.fast.guard import Guard, name_of
 from flower_ota.device.clipping.fast.layers import RULES, Rule
 from flower_ota.device.clipping.fast.recurrent import RECURRENT
-from flower_ota.device.clipping.fast.rewrites import REWRITES, rewrite_layers
+from flower_ota.device.clipping.fast.rewrites import REWRITES
 from flower_ota.device.clipping.job import Job
 from flower_ota.device.clipping.precision import FullPrecision
 from flower_ota.device.clipping.sums import Dense, Gradients
@@ -79,7 +79,6 @@ class Recorder(FullPrecision):
 
     def losses(self, chunk: Batch) -> Tensor:
         """Return the loss of each sample."""
-        rewrite_layers(self.job.modules)
         with self.level:
             sample = map_tensors(lambda part: self.level.wrap(widened(part).unsqueeze(1)), chunk)
             self._mark(sample, self._from_data)

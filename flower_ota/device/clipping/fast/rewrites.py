@@ -4,19 +4,14 @@ Each takes the arguments of its torch function and sees one sample, as the user'
 returns None for arguments that it leaves to that function, which include those that torch refuses.
 """
 
-import re
 from collections.abc import Callable
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
 from flower_ota.device import _torch
-
-_EINSUM = re.compile(r"([\w.]+),([\w.]+)->([\w.]+)")
 
 
 def _matmul(input: Tensor, other: Tensor) -> Tensor | None:
@@ -34,40 +29,6 @@ def _mm(input: Tensor, mat2: Tensor) -> Tensor | None:
 def _addmm(input: Tensor, mat1: Tensor, mat2: Tensor, **scales: float) -> Tensor | None:
     is_layer = _torch.is_per_sample(mat1) and mat1.ndim == mat2.ndim == 2 and not scales
     return F.linear(mat1, mat2.T, input) if is_layer and input.shape == mat2.shape[1:] else None
-
-
-def _einsum(equation: Any, *operands: Any) -> Tensor | None:
-    """Treat a weight as a matrix, if each of its axes is either summed with the input's or new."""
-    parts = _EINSUM.fullmatch(equation.replace(" ", "")) if isinstance(equation, str) else None
-    if not parts or len(operands) != 2 or sum(map(_torch.is_per_sample, operands)) != 1:
-        return None
-    pairs = list(zip(parts.groups(), operands, strict=False))
-    (left, input), (right, weight) = pairs if _torch.is_per_sample(operands[0]) else pairs[::-1]
-    result = parts[3]
-    summed = "".join(axis for axis in right if axis in left and axis not in result)
-    new = "".join(axis for axis in right if axis in result and axis not in left)
-    if "." in right or not (summed and new) or len(set(summed + new)) != len(right):
-        return None
-    kept = re.sub(f"[{summed}]", "", left)
-    if len(set(kept.replace(".", ""))) != len(kept.replace(".", "")):  # a diagonal
-        return None
-    input = torch.einsum(f"{left}->{kept}{summed}", input)
-    weight = torch.einsum(f"{right}->{new}{summed}", weight)
-    if input.shape[-len(summed) :] != weight.shape[len(new) :]:
-        return None
-    output = F.linear(input.flatten(-len(summed)), weight.flatten(len(new)).flatten(0, -2))
-    return torch.einsum(f"{kept}{new}->{result}", output.unflatten(-1, weight.shape[: len(new)]))
-
-
-def _bilinear(
-    input1: Tensor, input2: Tensor, weight: Tensor, bias: Tensor | None = None
-) -> Tensor | None:
-    fits = input1.shape[:-1] == input2.shape[:-1] and input1.shape[-1:] == weight.shape[1:2]
-    if not fits or weight.ndim != 3 or input1.dtype != weight.dtype:
-        return None
-    halfway = F.linear(input2, weight.flatten(0, 1)).unflatten(-1, weight.shape[:2])
-    output = (halfway * input1.unsqueeze(-2)).sum(-1)
-    return output if bias is None else output + bias
 
 
 def _embedding_bag(
@@ -122,39 +83,10 @@ def _weight_norm(v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / norms)
 
 
-def rewrite_layers(modules: list[nn.Module]) -> None:
-    """Give a new `forward` to layers that are no single operation, until the job's next reset."""
-    for layer in modules:
-        if type(layer) is nn.AdaptiveLogSoftmaxWithLoss and "forward" not in vars(layer):
-            vars(layer)["forward"] = partial(_adaptive_softmax, layer)
-
-
-def _adaptive_softmax(layer: Any, input_: Tensor, target_: Tensor) -> Any:
-    """Branch on the target's cluster, where torch selects rows, which vmap cannot."""
-    fits = input_.ndim == 2 and target_.shape == input_.shape[:1] and target_.dtype == torch.int64
-    if not (fits and ((target_ >= 0) & (target_ < layer.n_classes)).all()):
-        return type(layer).forward(layer, input_, target_)
-
-    def log_probability(scorer: nn.Module, classes: Tensor) -> Tensor:
-        return scorer(input_).log_softmax(1).gather(1, classes[:, None])[:, 0]
-
-    in_head, in_tails = target_, []
-    for index, (low, high) in enumerate(pairwise(layer.cutoffs)):
-        inside = (low <= target_) & (target_ < high)
-        in_head = in_head.masked_fill(inside, layer.shortlist_size + index)
-        if inside.any():
-            in_cluster = log_probability(layer.tail[index], (target_ - low) * inside)
-            in_tails.append(in_cluster.where(inside, 0))
-    output = sum(in_tails, log_probability(layer.head, in_head))
-    return _torch.AdaptiveOutput(output, -output.mean())
-
-
 REWRITES: dict[Any, Callable[..., Tensor | None]] = {
     **dict.fromkeys([torch.matmul, Tensor.matmul, Tensor.__matmul__], _matmul),
     **dict.fromkeys([torch.mm, Tensor.mm], _mm),
     torch.addmm: _addmm,
-    torch.einsum: _einsum,
-    F.bilinear: _bilinear,
     F.embedding_bag: _embedding_bag,
-    _torch.WEIGHT_NORM: _weight_norm,
+    _torch.WEIGHT_NORM: _weight_norm,  # whose own backward pass vmap cannot run
 }

@@ -120,6 +120,26 @@ def test_the_example_parts_run_and_pass_the_audit(cli, tmp_path, monkeypatch):
     assert cli_json(cli, "audit", *flags, "--trials", 3000)["epsilon_lower_bound"] > 2
 
 
+def test_the_guide_to_schemes_can_be_followed(cli, tmp_path, monkeypatch):
+    first, study, *others = blocks("schemes.md", "python")
+    (tmp_path / "my_schemes.py").write_text("\n".join([first, *others]))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(study.replace("trials=50", "trials=10"), names := {})
+    assert (tmp_path / "strongest.png").exists()
+    gaps = [row["mean"] for row in names["study"].rows if row["metric"] == "optimality_gap"]
+    built_in, strongest = sorted([gaps[0::2], gaps[1::2]], reverse=True)
+    assert strongest[1] < built_in[1] / 2
+
+    def gap(*flags):
+        found = cli_json(cli, "run", "--seed", 0, *flags)
+        return found["metrics"]["optimality_gap"]
+
+    assert gap("--scheme", "my_schemes:Signs") < 1
+    surface = ["--surface-elements", 32, "--snr-db", -10, "--fading", "rayleigh"]
+    assert gap("--scheme", "my_schemes:Reflect", *surface) < gap(*surface) / 2
+
+
 if __name__ == "__main__":
     path = ROOT / "docs/settings.md"
     path.write_text(path.read_text().partition(MARK)[0] + MARK + settings_tables())

@@ -10,7 +10,7 @@ from flower_ota.randomness import Stream, secret_generator
 def drawn(request: Request, device: str | None, count: int, key: bytes | None = None) -> np.ndarray:
     """Return the positions, in order, of those of `count` samples that join this round.
 
-    The coins are secret, unless the request has a seed: they then follow it and the device's
+    The draws are secret, unless the request has a seed: they then follow it and the device's
     name. An audit gives a `key` in place of the secret.
 
     Examples

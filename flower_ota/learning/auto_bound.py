@@ -6,7 +6,7 @@ as it can. So G should lie above the norms where ν is small, and sets the lengt
 ν is large. All of this uses public values and received signals only.
 
 Each of S slices is shrunk to G/√S on its own. One G suits them all because their `Entries` are
-mixed. Otherwise a gradient in a few slices would be shrunk there while the mean of the pilots read
+mixed. Otherwise a gradient in a few slices would be shrunk there while the norm channels read
 low, and G would fall from round to round.
 """
 
@@ -27,13 +27,13 @@ _MEMORY = 0.7
 _ROOM, _MOST_MARGIN = 0.05, 4.0
 """G aims at 1 + _ROOM/√ν times the norm, and at most at _MOST_MARGIN times."""
 _TRUSTED_READING = 0.5
-"""The error of the pilots, as a fraction of G, at which they count half."""
+"""The error of the norm readings, as a fraction of G, at which they count half."""
 _DOMINANT_NOISE = 0.2
 """The ν from which noise matters more than shortened gradients do."""
 _STEERING_RATE = 0.8
 """The change in ln G when two successive gradients point the same way."""
 _VETO = 2.0
-"""Where noise dominates, an agreement of 1/_VETO keeps the pilots from lowering G."""
+"""Where noise dominates, an agreement of 1/_VETO keeps the norm readings from lowering G."""
 
 
 class AutoBound:
@@ -94,7 +94,7 @@ class AutoBound:
         rounds_left = max(self._rounds - 1 - index, 1)
         steering = np.exp(_STEERING_RATE * self.dominance * (agreement - 1 / rounds_left))
 
-        # Pilots are noisy, and read low where some signals are shrunk and others are short. So
+        # Readings are noisy, and read low where some signals are shrunk and others are short. So
         # they do not lower G while the steps are too short already.
         following = self._towards_the_norm(found, tx)
         credit = np.clip(1 - _VETO * self.dominance * agreement, 0, 1)
@@ -110,7 +110,7 @@ class AutoBound:
     def _towards_the_norm(self, found: Estimate, tx: TransmitParameters) -> np.ndarray:
         """Return the factor that moves G towards the measured norm, as far as that is certain."""
         bound, blocks = self.bound, (-2, -1)
-        # What a block's pilot reads if its devices' mean gradients have the norm 1.
+        # What a block's norm channel reads if its devices' mean gradients have the norm 1.
         response = tx.norm_weight * tx.samples / np.sqrt(tx.entries.slices)
         weights = ratio(response, tx.variance)
         precision = np.sum(weights * response, axis=blocks)[..., None]

@@ -25,6 +25,8 @@ from flower_ota.randomness import Stream
 
 _UNLIMITED = 1e18
 """The spend at full power, as a policy is told it, where the devices add all the noise."""
+_SAME = 1 + 1e-9
+"""A cost up to this factor above an allowance differs from it by rounding alone."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -337,7 +339,7 @@ class SchemeControl(PowerControl):
             bounds=setup.bounds,
             charged=charged[..., 0, :],
             full_spend=full_cost[..., 0, :],
-            held=((full_cost > allowance) | sigma.any(axis=-2, keepdims=True))[..., 0, :],
+            held=((full_cost > allowance * _SAME) | sigma.any(axis=-2, keepdims=True))[..., 0, :],
             block_power=np.asarray(self.link.power) * self.entries.slices,
             noisiness=np.sqrt(squared_norm) / setup.bounds[..., :1],
             surface_phases=design.phases if surface else None,

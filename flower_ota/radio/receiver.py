@@ -16,8 +16,8 @@ class Estimate:
     ----------
     mean
         The mean signal for each sample, of shape (..., d), with 0 for entries that nobody sent.
-    norms, pilots
-        ‖y‖/c without the pilot, and the pilot over c, of shape (..., slices, groups).
+    norms, norm_readings
+        ‖y‖/c without the norm channel, and that channel over c: (..., slices, groups).
     """
 
     mean: np.ndarray

@@ -82,7 +82,7 @@ _PAPER_OFFLINE = _PAPER_RIDGE | {
 
 def method_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults that follow from the unit of the guarantee."""
-    # One device is a large part of the signal, so a pilot would be mostly noise.
+    # One device is a large part of the signal, so a norm channel would be mostly noise.
     return {"gradient_bound": "clip"} if given.get("unit") == "device" else {}
 
 

@@ -96,7 +96,7 @@ class Pool:
         positions = np.arange(sizes.sum()) - (sizes.cumsum() - sizes).repeat(sizes)
         if request.fraction == 1:
             return sizes, positions
-        kept = drawn(request, None, len(positions))  # secret coins are alike, whoever tosses them
+        kept = drawn(request, None, len(positions))  # secret draws are alike, whoever makes them
         return np.diff(np.searchsorted(kept, sizes.cumsum()), prepend=0), positions[kept]
 
 

@@ -33,6 +33,7 @@ def methods(**functions):
         {},
         {"snr_db": 0, "fading": "rayleigh"},
         {"power": "static", "gradient_bound": "clip", "neighbours": "add-remove"},
+        {"snr_db": -10},
         {"power": "full", "cell_radius": 200},
         {"unit": "device"},
         {"fraction_train": 0.7},
@@ -44,6 +45,7 @@ def test_inversion_as_a_scheme_is_the_built_in_one(given):
     ours, built_in = run(Inversion(), **given), run(None, **given)
     assert gap(ours) == pytest.approx(gap(built_in), rel=1e-6)
     assert ours.summary["epsilon_spent"] == pytest.approx(built_in.summary["epsilon_spent"])
+    assert ours.summary["privacy_was_free"] == built_in.summary["privacy_was_free"]
 
 
 def test_a_decoder_that_does_the_usual_changes_nothing():
@@ -266,7 +268,7 @@ def test_the_audit_attacks_the_encoder(noise_at, monkeypatch):
 
 
 @pytest.mark.runtime
-@pytest.mark.parametrize("engine", ["simulation", "processes"])
+@pytest.mark.parametrize("engine", ["simulation", "deployment"])
 def test_all_engines_give_one_result(engine, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     given = {"scheme": "tests.schemes.parts:Signs", "devices": 2, "rounds": 2}

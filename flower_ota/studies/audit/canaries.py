@@ -76,10 +76,10 @@ def pairs(
 
     exposed = clip_on(np.argmax(precision * scale**2, axis=-1))
     if canary is None:
-        # The norms differ, to move the pilot or the vote as well.
+        # The norms differ, to move the norm channel or the vote as well.
         opposite = [(-(1 - 1e-9) * exposed, _HUGE * exposed)] * replacing
         return [*opposite, (0 * exposed, _HUGE * exposed)]
-    # Three samples lie along the canary, so that the norm on the pilot moves as far as the sum.
+    # Three samples lie along the canary, so that the norm channel moves as far as the sum.
     found = [
         ((3 - canary) * exposed, (3 + canary) * exposed)
         if replacing

@@ -106,8 +106,8 @@ class Game:
             paid = rounds.open(index)
             plan, rate = paid.plan, paid.release.gate.price.rate
             model = AirModel.of(rounds.transmit_parameters(plan), paid.state, air.noise_power)
-            coins = poisson_sample(randomness.generator(Stream.DATA, index), trials, rate)
-            drawn = coins & bool(world)
+            sampled = poisson_sample(randomness.generator(Stream.DATA, index), trials, rate)
+            drawn = sampled & bool(world)
             if paid.coding and isinstance(encoders := paid.coding.encoders, WatchedEncoders):
                 if (device, index) not in self._strategies:
                     strategy = Strategy.against(paid, settings, device, self._canary)

@@ -146,12 +146,12 @@ class _Bench:
 
         whole = self.tx.clip is not None
         clip = float(np.max(self.tx.clip)) if self.tx.clip is not None else clip
-        # An impulse and its opposite have one norm, so the pilot drops out of their difference.
+        # An impulse and its opposite have one norm, so their norm channels cancel.
         impulses = clip / 2 * np.eye(self.dimension)
         worst = np.linalg.svd(whitened(impulses, -impulses), full_matrices=False)[0][:, :1].T
-        # In clips. Other samples lie along the canary, so that the pilot moves as far as the sum.
+        # In clips. Other samples lie along the canary, so the norm moves as far as the sum.
         shorter, longer = 2.0 - replacing, 3.0
-        if whole:  # the transmitter clips. The norms differ, so that the pilot or the vote moves
+        if whole:  # the transmitter clips. The norms differ, so the norm channel or vote moves
             shorter, longer = -(1 - 1e-9) * replacing, _HUGE
         shift = whitened(shorter * clip * worst, longer * clip * worst)
         return float(np.sum(shift**2) / 2)
@@ -222,7 +222,7 @@ class _Bench:
         return self._observe(transmitter.transmit(chunks, tx, noise), noise)
 
     def _repeated(self, count: int) -> TransmitParameters:
-        """Return the orders for `count` experiments."""
+        """Return the transmit parameters for `count` experiments."""
         tx, entries = self.tx, self.tx.entries
         if entries.order is not None and entries.order.ndim > 1:
             entries = replace(entries, order=np.repeat(entries.order, count, axis=0))

@@ -22,7 +22,7 @@ def coalitions(devices: int, colluders: int, attacked: int) -> np.ndarray:
 
 
 def less_secrets(tx: TransmitParameters, honest: np.ndarray) -> TransmitParameters:
-    """Return the orders that leave on the air only the noise which the colluders do not know.
+    """Return parameters that leave on the air only the noise which the colluders do not know.
 
     Taking a known term off what is received is the same as never sending it. The colluders know
     their own noise, and the secret of every pair that holds one of them.

@@ -1,4 +1,4 @@
-"""The fast path: one backward pass, to the layers' outputs only.
+"""Ghost clipping: one backward pass, to the layers' outputs only.
 
 The layers' inputs and output gradients give each sample's norm, and then the weighted sum.
 """

@@ -17,7 +17,7 @@ from flower_ota.device.trees import Batch, count_of, form_of, rows_of
 
 _PIECES = 8  # that a chunk is cut into when it raises, to find the samples that did
 _PATIENCE = 3  # samples that only the loop can run, before an unproven fast path is given up
-# Up to so many samples, and so much memory for their gradients, the loop beats a recorded pass.
+# Up to so many samples, and so much memory for their gradients, the loop beats ghost clipping.
 _FEW, _FEW_RECURRENT, _FEW_BYTES = 3, 8, 4 << 20
 
 Piece = tuple[Batch, Sums]

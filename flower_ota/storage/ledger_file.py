@@ -4,7 +4,8 @@ import hashlib
 import json
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import MISSING, asdict, fields
 from pathlib import Path
 from typing import Any
@@ -74,6 +75,7 @@ class LedgerFile:
         terms = asdict(ledger.terms)
         self._fixed = json.loads(disk.to_json({"terms": terms, "scope": dict(scope)}))
         self._id, self._runs = uuid.uuid4().hex, dict[str, list[float | None]]()
+        self._texts: dict[str, tuple[Any, str]] = {}
         self._lock = disk.lock(self.path.with_name(f".{self.path.name}.lock"), path)
         try:
             if expect or self.path.exists():
@@ -89,31 +91,39 @@ class LedgerFile:
         return {"id": self._id, "charges": self._ledger.charges}
 
     def save(self, ledger: Ledger) -> None:
-        """Write the ledger durably."""
+        """Write the ledger durably.
+
+        The JSON is joined from kept pieces. Plain `json.dumps` nearly doubles the time of a ridge
+        run on 10,000 devices.
+        """
         if not self._lock.is_locked:
             raise InputError(
                 f"the run that held {self.path} has ended. Start another to draw on it."
             )
-        content: dict[str, Any] = {
-            "format": FORMAT,
-            "version": _version(ledger),
-            **self.mark,
-            # Released readers refuse a term that they do not know, so an idle one is left out.
-            "terms": {key: x for key, x in self._fixed["terms"].items() if key != "tail" or x},
-            "scope": self._fixed["scope"],
+        lasting: dict[str, Any] = {
             "devices": ledger.devices,
             "unnamed": sorted(ledger.unnamed),
             "holdings": ledger.holdings,
             "order": ledger.order,
             "caveats": ledger.caveats,
-            "budget": _numbers(ledger.budget),
-            "spent": _numbers(ledger.spent),
-            "runs": self._runs | {self._run: _numbers(ledger.used)},
         }
         if isinstance(ledger, SlotLedger) and ledger.schedule:
-            content["schedule"] = asdict(ledger.schedule)
-        text = json.dumps(content | {"sha256": _digest(content)}, allow_nan=False)
-        disk.write_text(self.path, text)
+            lasting["schedule"] = asdict(ledger.schedule)
+        head = {"format": FORMAT, "version": _version(ledger), **self.mark}
+        # Released readers refuse a term that they do not know, so one that is idle is left out.
+        lasting["terms"] = {key: x for key, x in self._fixed["terms"].items() if key != "tail" or x}
+        texts = {key: self._text(key, x) for key, x in (head | self._fixed | lasting).items()}
+        runs = {run: self._text(f"run {run}", used) for run, used in self._runs.items()}
+        texts |= {"budget": _numbers(ledger.budget), "spent": _numbers(ledger.spent)}
+        texts["runs"] = _object(sorted((runs | {self._run: _numbers(ledger.used)}).items()))
+        digest = hashlib.sha256(_object(sorted(texts.items())).encode()).hexdigest()
+        disk.write_text(self.path, _object([*texts.items(), ("sha256", f'"{digest}"')], ",\n "))
+
+    def _text(self, key: str, value: Any) -> str:
+        """Return a value's JSON. That of many accounts is slow, so it is kept while it holds."""
+        if key not in self._texts or self._texts[key][0] != value:
+            self._texts[key] = copy(value), json.dumps(value, sort_keys=True, allow_nan=False)
+        return self._texts[key][1]
 
     def close(self) -> None:
         """Let other runs use the file."""
@@ -192,9 +202,16 @@ def _fix(key: str, stored: Any, wanted: Any) -> str:
     return "Use the ledger's value."
 
 
-def _numbers(values: np.ndarray) -> list[float | None]:
-    """Return a list for JSON, which has no infinity."""
-    return [value if math.isfinite(value) else None for value in values.tolist()]
+def _numbers(values: np.ndarray) -> str:
+    """Return a JSON list. Many accounts hold the same number, which is spelled out only once."""
+    distinct, places = np.unique(values, return_inverse=True)
+    words = [repr(value) if math.isfinite(value) else "null" for value in distinct.tolist()]
+    return f"[{', '.join(np.array(words, object)[places].tolist())}]"
+
+
+def _object(texts: Iterable[tuple[str, str]], separator: str = ", ") -> str:
+    """Join values that are JSON already. With sorted keys, `_digest` takes the same text."""
+    return "{" + separator.join(f"{json.dumps(key)}: {text}" for key, text in texts) + "}"
 
 
 def _digest(content: Mapping[str, Any]) -> str:

@@ -78,6 +78,7 @@ def test_plain_numpy_clients_give_the_equal_weight_average():
         {"access": "oma"},
         {"masks": "auto", "colluders": 1, "eavesdropper_antennas": 2},
         {"training_symbols": 3, "phase_error_deg": 20, "speed_kmh": 30},
+        {"scheme": "tests.schemes.parts:WildSigns", "surface_elements": 2},
     ],
     ids=str,
 )

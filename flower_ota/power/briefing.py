@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -101,7 +100,7 @@ class Briefing:
             max_gain=self.max_gain[trial].copy(),
             allowance=self.allowance[trial].copy(),
             remaining=self.remaining[trial].copy(),
-            price=partial(self.price, trial),
+            price=lambda design: self.price(trial, design),  # a new object for each call
             state=state,
             device=device,
             transceiver=transceiver,

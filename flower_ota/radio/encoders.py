@@ -20,7 +20,7 @@ from flower_ota.randomness import own_globals
 RULES = ("device", "channel")
 ENCODER = (
     "The scheme's encoder sees the private sums. The guarantee covers all that it sends, but not "
-    "what it may hand on through files or C extensions."
+    "what it may hand on through files, C extensions or libraries' globals."
 )
 """The caveat of the rule "channel". It also marks a ledger on which that rule has been used."""
 Trial = tuple[int, ...]

@@ -246,11 +246,13 @@ def test_an_encoder_cannot_tell_the_server_through_shared_objects():
         def encode(self, signal, info):
             self.notes.append(signal)
             info.state["note"] = signal
+            getattr(info.price, "func", info.price).note = signal
             return signal
 
         def decode(self, received, info):
             assert self.notes == []
             assert info.state == {}
+            assert not vars(getattr(info.price, "func", info.price))
             return received.combined
 
     assert exact_share(Informer(), {}) > 0

@@ -150,6 +150,12 @@ def test_an_encoders_state_is_never_stored_and_a_resumed_run_says_so(tmp_path):
     assert stored[0] == stored[1]
 
 
+def test_under_the_channels_rule_removing_a_sample_is_no_cheaper_than_replacing_it():
+    channel, device = (run(Signs(rule)).summary for rule in ("channel", "device"))
+    assert channel["epsilon_add_remove"] == pytest.approx(channel["epsilon_replace"])
+    assert device["epsilon_add_remove"] < 0.5 * device["epsilon_replace"]
+
+
 def test_runs_with_different_rules_share_one_budget(tmp_path):
     shared = {"ledger": tmp_path / "ledger.json", "power": "static", "snr_db": 60}
     first = run(Signs("channel"), budget_share=0.5, **shared)

@@ -81,7 +81,9 @@ def _epsilon(axes: Axes, run: Run, **style: Any) -> None:
 
 def _power(axes: Axes, run: Run, **style: Any) -> None:
     if run.settings["power"] != "ideal":
-        axes.plot(*run.series("power_fraction"), **style)
+        rounds, fractions = run.series("power_fraction")
+        # A run at full power would otherwise fill the axis with its rounding errors.
+        axes.plot(rounds, np.where(np.isclose(fractions, 1), 1, fractions), **style)
     axes.axhline(1, color="black", lw=0.8, ls=":")
 
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
+from flower_ota.device import npy
 from flower_ota.errors import InputError, some
-from flower_ota.federation import npy
 from flower_ota.federation.names import Misfit, Patterns, batch_norm_variances, matching, renamed
 from flower_ota.privacy.statistic import VOTES
 from flower_ota.radio.parameters import squared_norm

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from flwr.app import Array, ArrayRecord
 
-from flower_ota.federation import npy
+from flower_ota.device import npy
 
 _NUMPY = Array(np.empty(0)).stype
 _dtype_name = cache(str)

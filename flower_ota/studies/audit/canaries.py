@@ -9,7 +9,7 @@ from flower_ota.settings import Settings
 
 WIDTH = 2
 """The entries of the game's model on each slice."""
-_HUGE = 1000.0  # times the clip
+HUGE = 1000.0  # times the clip
 
 
 def clipped_canary(clip: float, votes: bool = False) -> float:
@@ -33,13 +33,13 @@ def clipped_canary(clip: float, votes: bool = False) -> float:
             first = x[:, :1] * self.first.weight if self.general else self.first(x[:, :1])
             return (first + self.last(x[:, 1:2]) * x[:, 2:])[:, 0]
 
-    huge, norms = _HUGE * clip, []
+    huge, norms = HUGE * clip, []
     poll = Poll(length=clip, clip=3 * clip, weight=1.0, span=1.0, centre=0.0, input_scale=0.5)
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         for model in (Branches(False), Branches(True)):
             for row in (
                 [huge, 0, 0],
-                [0, _HUGE**2, huge / _HUGE**2],
+                [0, HUGE**2, huge / HUGE**2],
                 [0, 0, huge],
                 [huge, 1, huge],
             ):
@@ -77,8 +77,8 @@ def pairs(
     exposed = clip_on(np.argmax(precision * scale**2, axis=-1))
     if canary is None:
         # The norms differ, to move the norm channel or the vote as well.
-        opposite = [(-(1 - 1e-9) * exposed, _HUGE * exposed)] * replacing
-        return [*opposite, (0 * exposed, _HUGE * exposed)]
+        opposite = [(-(1 - 1e-9) * exposed, HUGE * exposed)] * replacing
+        return [*opposite, (0 * exposed, HUGE * exposed)]
     # Three samples lie along the canary, so that the norm channel moves as far as the sum.
     found = [
         ((3 - canary) * exposed, (3 + canary) * exposed)

@@ -19,11 +19,11 @@ from flower_ota.radio.model import AirModel
 from flower_ota.radio.parameters import Chunk, ratio
 from flower_ota.round.rounds import Round
 from flower_ota.settings import Settings
+from flower_ota.studies.audit.canaries import HUGE
 from flower_ota.studies.audit.listener import Listener
 
 _DRAWS = 16  # of the devices' noise, over which an output is averaged
 _WATCHED = 24  # entries of the output
-_HUGE = 1000.0  # times the clip
 
 
 class WatchedEncoders(Encoders):
@@ -88,7 +88,7 @@ class Strategy:
         pairs = [clip * (canary or 1) * np.outer(end, u) for u in directions for end in ends]
         tried = [cls(pair, np.array([mean_output(signal) for signal in pair])) for pair in pairs]
         best = max(tried, key=lambda one: np.linalg.norm(one.outputs[1] - one.outputs[0]))
-        return best if canary else cls(_HUGE * best.signals, best.outputs)
+        return best if canary else cls(HUGE * best.signals, best.outputs)
 
 
 class EncoderAttack:

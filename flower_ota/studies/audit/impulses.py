@@ -19,11 +19,11 @@ from flower_ota.radio.model import AirModel
 from flower_ota.radio.parameters import Received, TransmitParameters, Uplink
 from flower_ota.randomness import Randomness, Stream
 from flower_ota.round.rounds import Rounds
+from flower_ota.studies.audit.canaries import HUGE
 from flower_ota.studies.audit.observer import behind_combiner, coalitions, less_secrets
 
 TOLERANCE = 1e-6
 """By what fraction a measured cost may exceed a charge, for the rounding of the measurement."""
-_HUGE = 1000.0  # times the clip
 COALITIONS = 3
 """The most sets of colluders that are tried against a device in a round."""
 
@@ -133,7 +133,7 @@ class _Bench:
 
     def spend_of_any_output(self, device: int, root: np.ndarray) -> float:
         """Return ½·δyᵀ Σ⁻¹ δy between two outputs that are huge, and opposite on every slice."""
-        huge = np.full((1, self.dimension), _HUGE**3)
+        huge = np.full((1, self.dimension), HUGE**3)
         shift = self._send(device, huge) - self._send(device, -huge)
         return float(np.sum(solve_triangular(root, shift.T, trans="T") ** 2) / 2)
 
@@ -152,7 +152,7 @@ class _Bench:
         # In clips. Other samples lie along the canary, so the norm moves as far as the sum.
         shorter, longer = 2.0 - replacing, 3.0
         if whole:  # the transmitter clips. The norms differ, so the norm channel or vote moves
-            shorter, longer = -(1 - 1e-9) * replacing, _HUGE
+            shorter, longer = -(1 - 1e-9) * replacing, HUGE
         shift = whitened(shorter * clip * worst, longer * clip * worst)
         return float(np.sum(shift**2) / 2)
 

@@ -29,7 +29,7 @@ _UNSAFE = {"embedding": 2, "index_fill": 1, "one_hot": 1}
 # These answer for the whole chunk. Rule 1 would catch them, but torch.distributions needs speed.
 _FOR_EACH_ROW = {"_is_all_true": torch.all, "_is_any_true": torch.any}
 # These would hand the rows' values to Python, or act on the graph of the whole chunk.
-_REFUSED = {
+REFUSED = {
     *("item", "tolist", "numpy", "__array__", "__int__", "__float__", "__index__"),
     *("backward", "grad", "register_hook", "retain_grad"),
 }
@@ -102,7 +102,7 @@ class Guard:
             return self._decide(self.level.unwrap(args[0].reshape(()).bool()))
         if name == "requires_grad" and func.__name__ == "__get__":  # the wrapper never does
             return self.level.contents(args[0]).requires_grad
-        if name in _REFUSED or not _is_torchs(func) or any(map(_is_code, given)):
+        if name in REFUSED or not _is_torchs(func) or any(map(_is_code, given)):
             raise Unsupported(f"{name} would see the whole chunk")
         func = _FOR_EACH_ROW.get(name, func)
         writes = _writes(name, kwargs)

@@ -17,7 +17,7 @@ from flower_ota.device._torch import is_per_sample
 from flower_ota.device.clipping.fast import Unsupported
 from flower_ota.device.clipping.fast.batched_ops import BATCHED_OPS
 from flower_ota.device.clipping.fast.branches import Branches
-from flower_ota.device.clipping.fast.guard import Guard, name_of
+from flower_ota.device.clipping.fast.guard import REFUSED, Guard, name_of
 from flower_ota.device.clipping.fast.layers import RULES, Rule
 from flower_ota.device.clipping.fast.recurrent import RECURRENT
 from flower_ota.device.clipping.fast.rewrites import REWRITES
@@ -34,10 +34,7 @@ _MARK = "_recorded_from"  # the attribute that says what a tensor comes from
 _FACTS = {int, bool, torch.Size, torch.dtype, torch.device}
 _TRANSPOSES = {"T", "mT", "H", "mH", "real"}
 _ON_GRAPH = {"backward", "register_hook", "retain_grad"}
-_QUERIES = {
-    *("item", "tolist", "numpy", "__array__", "__bool__", "__int__", "__float__", "__index__"),
-    *("grad", "requires_grad_", *_ON_GRAPH),
-}
+_QUERIES = REFUSED | {"__bool__", "requires_grad_"}
 # Written in Python around weights, or around a function of the user's.
 _OPENED = (F.multi_head_attention_forward, F.triplet_margin_with_distance_loss)
 

@@ -127,9 +127,9 @@ def test_the_guide_to_schemes_can_be_followed(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(study.replace("trials=50", "trials=10"), names := {})
     assert (tmp_path / "strongest.png").exists()
-    gaps = [row["mean"] for row in names["study"].rows if row["metric"] == "optimality_gap"]
-    built_in, strongest = sorted([gaps[0::2], gaps[1::2]], reverse=True)
-    assert strongest[1] < built_in[1] / 2
+    rows = [row for row in names["study"].rows if row["metric"] == "optimality_gap"]
+    gaps = {row["scheme"]: row["mean"] for row in rows if row["x"] == -10}
+    assert gaps.pop("python:Strongest") < min(gaps.values()) / 2
 
     def gap(*flags):
         found = cli_json(cli, "run", "--seed", 0, *flags)

@@ -136,9 +136,9 @@ def test_batched_trials_vote_as_the_devices_do():
 
 def test_the_votes_are_sent_in_every_round_and_all_else_in_turn():
     entries = Entries.of(12, 0.4, 1, pinned=2)
-    tx = [entries.shuffled(Randomness(0), index).order.tolist() for index in range(4)]
-    assert all(order[:2] == [10, 11] and len(set(order)) == 5 for order in tx)
-    assert {entry for order in tx for entry in order} == set(range(12))
+    orders = [entries.shuffled(Randomness(0), index).order.tolist() for index in range(4)]
+    assert all(order[:2] == [10, 11] and len(set(order)) == 5 for order in orders)
+    assert {entry for order in orders for entry in order} == set(range(12))
 
 
 @pytest.mark.parametrize("last", [1, 2, 7])
